@@ -1,0 +1,1 @@
+"""Auxiliary models, one family a file."""

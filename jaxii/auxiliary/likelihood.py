@@ -1,0 +1,123 @@
+"""Quasi-maximum likelihood for any density."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxii import compiling
+from jaxii.auxiliary import functions, newton
+from jaxii.auxiliary.base import Auxiliary, ByUnit, Labels, Lens, Vector, by_unit, mean_influence
+from jaxii.data import sample as samples
+from jaxii.data.reader import Reader
+from jaxii.data.sample import Sample
+from jaxii.params import Layout, Params, Space, Values
+
+
+class DensityLens(Lens):
+    """A lens defined by a log-density for each row. A subclass defines `rows`.
+
+    Attributes:
+        start: Where the fit to the observed data begins.
+        bounds: Lower and upper bounds, or None. The maximum must lie strictly inside them.
+    """
+
+    start: Any
+    bounds: tuple[Any, Any] | None
+
+    @abc.abstractmethod
+    def rows(self, theta: Vector, sample: Sample) -> tuple[Array, Array]:
+        """The log-density and the weight of each row of a plain sample."""
+
+    def totals(self, theta: Vector, sample: Sample) -> tuple[Array, Array]:
+        """The weighted sum of the log-densities, and the sum of the weights."""
+
+        def one(copy: Sample) -> tuple[Array, Array]:
+            values, weights = self.rows(theta, copy)
+            return (jnp.where(weights != 0, values, 0.0) * weights).sum(), weights.sum()
+
+        return samples.over_copies(one, sample)
+
+    def mean(self, theta: Vector, sample: Sample) -> Array:
+        """The mean log-density."""
+        total, size = self.totals(theta, sample)
+        return total / size
+
+    def fit(self, sample: Sample, start: Vector | None) -> Vector:
+        first = jnp.asarray(self.start) if start is None else start
+        return newton.maximise(lambda theta: self.mean(theta, sample), first, self.bounds)
+
+    def score(self, theta: Vector, sample: Sample) -> Vector:
+        return jax.grad(self.mean)(theta, sample)
+
+    def influence(self, theta: Vector, sample: Sample) -> ByUnit:
+        def one(copy: Sample) -> tuple[Array, Array]:
+            scores, weights = jax.jacfwd(self.rows, has_aux=True)(theta, copy)
+            return by_unit(jnp.moveaxis(scores, -1, 0), weights), by_unit(weights[None] != 0, weights)
+
+        return mean_influence(*samples.over_copies(one, sample))
+
+    def loglik(self, theta: Vector, sample: Sample) -> Array:
+        return self.totals(theta, sample)[0]
+
+    def trouble(self, statistic: int) -> str:
+        return (
+            "The auxiliary likelihood has no unique maximum inside its bounds. Give it other start "
+            "values, or fewer parameters."
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Likelihood(Auxiliary):
+    """The parameters that maximise any log-likelihood, which need not be the true one.
+
+    Args:
+        logpdf: `logpdf(params, data)` returns the log-density of each row.
+        params: Start values by name: numbers, arrays or `Param`s.
+    """
+
+    logpdf: Callable[[Params, Sample], Array]
+    params: Values
+
+    def bind(self, reader: Reader) -> Lens:
+        space = Space.declare(self.params).check()
+        layout, free = space.layout, space.free
+
+        def rows(sample: Sample) -> Any:
+            return _rows(self.logpdf, layout.unpack(jnp.asarray(space.values)), sample)
+
+        window, _ = functions.open_window(reader, rows, (self.logpdf, layout), "Likelihood")
+        bounds = space.lower[free], space.upper[free]
+        return LikelihoodLens(
+            Labels.plain(space.free_labels),
+            space.interior(space.values[free]),
+            bounds if np.isfinite(bounds).any() else None,
+            self.logpdf,
+            window,
+            space.values,
+            layout,
+        )
+
+
+class LikelihoodLens(DensityLens):
+    """A user's log-density."""
+
+    logpdf: Callable[[Params, Sample], Array]
+    window: functions.Window
+    values: Any
+    layout: Layout = eqx.field(static=True)
+
+    def rows(self, theta: Vector, sample: Sample) -> tuple[Array, Array]:
+        return _rows(self.logpdf, self.layout.merge(theta, self.values), self.window(sample))
+
+
+def _rows(logpdf: Callable[..., Array], params: Params, sample: Sample) -> tuple[Array, Array]:
+    with compiling.explained("The Likelihood's logpdf(params, data)"):
+        values = jnp.asarray(logpdf(params, sample), dtype=float)
+    return functions.aligned("logpdf", values, sample)

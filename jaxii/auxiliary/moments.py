@@ -1,0 +1,134 @@
+"""Means of users' functions of the rows, and any other differentiable statistic."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxii import compiling
+from jaxii.auxiliary import functions
+from jaxii.auxiliary.base import Auxiliary, ByUnit, Labels, Lens, Vector, by_unit, mean_influence
+from jaxii.data import sample as samples
+from jaxii.data.reader import Reader
+from jaxii.data.sample import Sample
+from jaxii.errors import ModelError
+
+
+@dataclasses.dataclass(frozen=True)
+class Moments(Auxiliary):
+    """Weighted means: the method of simulated moments.
+
+    Args:
+        fn: `fn(data)` returns a dict of values for each row, such as
+            `{"mean": data["y"], "auto": data["y"] * data.lag("y")}`.
+    """
+
+    fn: Callable[[Sample], Any]
+
+    def bind(self, reader: Reader) -> Lens:
+        def names(sample: Sample) -> list[dict[str, None]]:
+            return [{name: None} for name in _rows(self.fn, sample)]
+
+        window, trace = functions.open_window(reader, names, (Moments, self.fn), "Moments")
+        return MomentsLens(Labels.plain([n for one in trace.result for n in one]), self.fn, window)
+
+
+class MomentsLens(Lens):
+    """The means of a function of the rows."""
+
+    fn: Callable[[Sample], Any]
+    window: functions.Window
+
+    def _totals(self, sample: Sample) -> tuple[Array, Array]:
+        def one(copy: Sample) -> tuple[Array, Array]:
+            rows = _rows(self.fn, self.window(copy)).values()
+            totals = [by_unit(values[None], weights) for values, weights in rows]
+            sizes = [by_unit(jnp.ones(1)[:, *[None] * w.ndim], w) for _, w in rows]
+            return jnp.concatenate(totals), jnp.concatenate(sizes)
+
+        return samples.over_copies(one, sample)
+
+    def fit(self, sample: Sample, start: Vector | None) -> Vector:
+        totals, sizes = self._totals(sample)
+        return totals.sum(-1) / sizes.sum(-1)
+
+    def influence(self, theta: Vector, sample: Sample) -> ByUnit:
+        return mean_influence(*self._totals(sample))
+
+
+@dataclasses.dataclass(frozen=True)
+class Statistic(Auxiliary):
+    """Any differentiable function of a weighted sample, such as a correlation.
+
+    Args:
+        fn: `fn(data, weights)` returns a number, an array or a dict of them. The weights have the
+            shape of a column, sum to one, and are zero in rows that cannot be used. The function
+            must use them: its derivative in the weights gives the standard errors.
+    """
+
+    fn: Callable[..., Any]
+
+    def bind(self, reader: Reader) -> Lens:
+        def names(sample: Sample) -> list[dict[str, Array]]:
+            return [{name: value} for name, value in _values(self.fn, sample).items()]
+
+        window, trace = functions.open_window(reader, names, (Statistic, self.fn), "Statistic")
+        labels = [
+            f"{name}[{','.join(map(str, index))}]" if index else name
+            for one in trace.result
+            for name, value in one.items()
+            for index in np.ndindex(value.shape)
+        ]
+        return StatisticLens(Labels.plain(labels), self.fn, window)
+
+
+class StatisticLens(Lens):
+    """A function of the whole sample. Weighted copies of the rows are laid side by side."""
+
+    fn: Callable[..., Any]
+    window: functions.Window
+
+    def fit(self, sample: Sample, start: Vector | None) -> Vector:
+        sample = self.window(sample)
+        if sample.weights.ndim > len(sample.shape):
+            sample = _side_by_side(sample)
+        return jnp.concatenate([value.ravel() for value in _values(self.fn, sample).values()])
+
+
+def _rows(fn: Callable[[Sample], Any], sample: Sample) -> dict[str, tuple[Array, Array]]:
+    with compiling.explained("The Moments function"):
+        values = functions.named(fn(sample), "moment")
+    return {name: functions.aligned(name, value, sample) for name, value in values.items()}
+
+
+def _values(fn: Callable[..., Any], sample: Sample) -> dict[str, Array]:
+    weights = sample.weights / sample.weights.sum()
+    if len(inspect.signature(fn).parameters) < 2:
+        raise ModelError(
+            "A Statistic's function takes (data, weights) and must weight the rows, as in "
+            "lambda data, w: (w * data['y']).sum(). For plain means use jaxii.Moments."
+        )
+    with compiling.explained("The Statistic function"):
+        name = getattr(fn, "__name__", "<")
+        return functions.named(fn(sample, weights), "statistic" if "<" in name else name)
+
+
+def _side_by_side(sample: Sample) -> Sample:
+    copies, rank = len(sample.weights), len(sample.shape)
+
+    def spread(values: Array, stacked: bool) -> Array:
+        if stacked:
+            return jnp.concatenate(list(jnp.broadcast_to(values, (copies, *sample.shape))), -1)
+        return jnp.tile(values, copies)
+
+    return Sample(
+        {name: spread(values, values.ndim > rank) for name, values in sample.columns.items()},
+        *jax.tree.map(lambda values: spread(values, False), (sample.masks, sample.designs)),
+        spread(sample.weights, True),
+        (*sample.shape[:-1], copies * sample.shape[-1]),
+    )

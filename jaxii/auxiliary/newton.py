@@ -1,0 +1,62 @@
+"""Maximising a small smooth function inside JAX, differentiated through its first-order condition."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxii.params import constrain, unconstrain
+
+Objective = Callable[[Array], Array]
+
+
+def maximise(objective: Objective, start: Array, bounds: tuple[Any, Any] | None = None) -> Array:
+    """The interior maximiser of a mean log-likelihood, or NaN if Newton's method finds none."""
+
+    def solve(_: Any, guess: Array) -> Array:
+        if bounds is None:
+            return climb(objective, guess)
+        raw = climb(lambda raw: objective(constrain(raw, *bounds)), unconstrain(guess, *bounds))
+        return constrain(raw, *bounds)
+
+    def tangent_solve(linear: Callable[[Array], Array], right: Array) -> Array:
+        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
+
+    return jax.lax.custom_root(jax.grad(objective), start, solve, tangent_solve)
+
+
+def climb(objective: Objective, start: Array, most_steps: int = 100) -> Array:
+    """Newton's method with step halving. It is invariant to the units of each parameter."""
+    epsilon = jnp.finfo(start.dtype).eps
+
+    def with_slope(point: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, slope = jax.value_and_grad(objective)(point)
+        return slope, (value, slope)
+
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        point, reach, count, _, _ = state
+        hessian, (value, slope) = jax.jacfwd(with_slope, has_aux=True)(point)
+        size = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
+        size = jnp.where(size > 0, size, 1.0)
+        curvatures, axes = jnp.linalg.eigh(-hessian / jnp.outer(size, size))
+        # Where the function is not concave, taking magnitudes still gives a step uphill.
+        step = axes @ (axes.T @ (slope / size) / jnp.maximum(jnp.abs(curvatures), epsilon)) / size
+        reach = jnp.where(count == 0, 1 / size, reach)
+        # Under separation the gain vanishes while the steps do not, so both must be small.
+        settled = (slope @ step < epsilon**0.8) & (
+            jnp.abs(step) < epsilon**0.25 * (jnp.abs(point) + reach)
+        ).all()
+        floor = value - 100 * epsilon * (1 + jnp.abs(value))
+
+        def too_long(length: Array) -> Array:
+            return ~settled & (length > 1e-12) & ~(objective(point + length * step) >= floor)
+
+        length = jax.lax.while_loop(too_long, lambda length: length / 2, jnp.ones_like(value))
+        found = settled & (curvatures[0] > 100 * epsilon)
+        return point + length * step, reach, count + 1, settled | ~(length > 1e-12), found
+
+    first = (start, jnp.ones_like(start), 0, False, False)
+    point, _, _, _, found = jax.lax.while_loop(lambda s: ~s[3] & (s[2] < most_steps), advance, first)
+    return jnp.where(found, point, jnp.nan)

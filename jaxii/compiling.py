@@ -1,0 +1,139 @@
+"""Tracing users' functions, and compiling kernels once for each structure of problem."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxii.errors import Error, ModelError
+
+Tree = TypeVar("Tree")
+
+
+@contextlib.contextmanager
+def explained(what: str) -> Iterator[None]:
+    """Reword JAX's complaints about a user's function, which is called `what`."""
+    try:
+        yield
+    except Error:
+        raise
+    except jax.errors.TracerArrayConversionError as error:
+        raise ModelError(
+            f"{what} passes a traced value to NumPy, SciPy or pandas. Use jax.numpy instead."
+        ) from error
+    except jax.errors.TracerBoolConversionError as error:
+        raise ModelError(
+            f"{what} uses a Python `if`, `while`, `max` or `and` on a traced value. Use jnp.where "
+            "or jnp.maximum, or smooth.step if the branch is a choice."
+        ) from error
+    except (
+        jax.errors.ConcretizationTypeError,
+        jax.errors.TracerIntegerConversionError,
+        jax.errors.NonConcreteBooleanIndexError,
+    ) as error:
+        raise ModelError(
+            f"{what} needs the Python value of a traced array, as float(), math.exp, range() and "
+            "boolean indexing do. Use jax.numpy, and keep shapes fixed with jnp.where."
+        ) from error
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        raise ModelError(
+            f"{what} failed with {type(error).__name__}: {error} (Columns are JAX arrays of shape "
+            "(rows,), or (periods, units) for a panel.)"
+        ) from error
+
+
+def split(tree: Any) -> tuple[list[Any], Hashable]:
+    """A pytree's arrays, and everything else about it, which decides what is compiled."""
+    leaves, definition = jax.tree.flatten(tree)
+    statics = tuple(None if _is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
+    return [leaf for leaf in leaves if _is_array(leaf)], (definition, statics)
+
+
+def join(arrays: Sequence[Any], structure: Any) -> Any:
+    """The inverse of `split`."""
+    definition, statics = structure
+    remaining = iter(arrays)
+    return definition.unflatten(next(remaining) if s is None else s[1] for s in statics)
+
+
+def stack(trees: Sequence[Tree]) -> Tree:
+    """Stack pytrees of one structure along a new first axis, the lanes."""
+    parts = [split(tree) for tree in trees]
+    columns = zip(*(arrays for arrays, _ in parts), strict=True)
+    arrays = [np.asarray(c[0])[None] if len(c) == 1 else np.stack(c) for c in columns]
+    return join(arrays, parts[0][1])
+
+
+def repeat(tree: Tree, lanes: int) -> Tree:
+    """The same pytree in each of several lanes."""
+    arrays, structure = split(tree)
+    return join([np.broadcast_to(a, (lanes, *np.shape(a))) for a in arrays], structure)
+
+
+def signature(tree: Any) -> Hashable:
+    """What pytrees must share if they are to be stacked."""
+    arrays, structure = split(tree)
+    return structure, tuple((array.shape, array.dtype) for array in arrays)
+
+
+class Lanes:
+    """Runs pure functions of one problem on a stack of problems, compiling each only once.
+
+    A kernel is a module-level function `kernel(problem, *arrays, **constants)`. The problem and
+    every array have lanes on their first axis, and so has the result. A single fit is one lane.
+    """
+
+    def __init__(self, stacked: Any):
+        arrays, self._structure = split(stacked)
+        self.count = len(arrays[0])
+        self._arrays = jax.device_put(arrays)
+
+    def kernel(self, function: Callable[..., Any], **constants: Hashable) -> Callable[..., Any]:
+        """The compiled `function`, waiting for its arrays."""
+        compiled = _compile(function, self._structure, self.count == 1, tuple(constants.items()))
+        return functools.partial(compiled, self._arrays)
+
+
+def call(function: Callable[..., Any], problem: Any, *arrays: Any, **constants: Hashable) -> Any:
+    """Run a kernel on a single problem, and bring the result to the host."""
+    result = Lanes(stack([problem])).kernel(function, **constants)(*repeat(arrays, 1))
+    return jax.tree.map(lambda value: np.asarray(value)[0], result)
+
+
+def _is_array(leaf: Any) -> bool:
+    return type(leaf) is np.ndarray or eqx.is_array(leaf)
+
+
+@functools.lru_cache(maxsize=256)
+def _compile(
+    function: Callable[..., Any], structure: Hashable, single: bool, constants: tuple[Any, ...]
+) -> Callable[..., Any]:
+    def one(arrays: list[Any], *arguments: Any) -> Any:
+        return function(join(arrays, structure), *arguments, **dict(constants))
+
+    def run(*arguments: Any) -> Any:
+        if not single:
+            return jax.vmap(one)(*arguments)
+        # Without vmap, a lone problem traces faster and its branches stay branches.
+        result = one(*jax.tree.map(lambda value: value[0], arguments))
+        return jax.tree.map(lambda value: value[None], result)
+
+    run.__name__ = function.__name__
+    return jax.jit(run, compiler_options=_compiler_options())
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """XLA stops at 256-bit vectors unless asked. Where it does not know the option, do without."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options

@@ -1,0 +1,1 @@
+"""From frames to arrays of fixed shape, and formulas on them."""

@@ -1,0 +1,119 @@
+"""Errors and warnings, and the helpers that word them."""
+
+import difflib
+import functools
+import importlib
+import inspect
+import numbers
+from collections.abc import Callable, Collection, Iterable
+from types import ModuleType
+from typing import Any, ParamSpec, TypeVar
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+class Error(Exception):
+    """Base of every error that jaxii raises for a mistake in its input."""
+
+
+class DataError(Error, ValueError):
+    """A column or a formula cannot be used as it stands."""
+
+
+class ModelError(Error, ValueError):
+    """A simulator, an auxiliary function or a parameter breaks its contract."""
+
+
+class OptionError(Error, ValueError, TypeError):
+    """An option is unknown, or its value is not allowed."""
+
+
+class IdentificationError(Error, ValueError):
+    """The statistics cannot determine the parameters."""
+
+
+class ResourceError(Error, MemoryError):
+    """The problem does not fit in memory."""
+
+
+class StorageError(Error, OSError):
+    """A file or a store is missing, damaged, newer than this release, or cannot be written."""
+
+
+class MissingExtraError(Error, ImportError):
+    """An optional dependency is not installed."""
+
+
+class EstimationWarning(UserWarning):
+    """Base of every warning that a fit is doubtful. The summary repeats each one."""
+
+
+class ConvergenceWarning(EstimationWarning):
+    """The first-order condition does not hold, or an estimate lies on a bound."""
+
+
+class IdentificationWarning(EstimationWarning):
+    """Some parameters cannot be told apart, or some statistics repeat others."""
+
+
+class SimulationWarning(EstimationWarning):
+    """Smoothing bias, simulation noise or failed replications are large enough to matter."""
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quote the first `most` names for a message."""
+    quoted = [repr(name) if isinstance(name, str) else str(name) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> str:
+    """Say that there is no `kind` called `name`, and suggest the nearest of `known`."""
+    options = {str(option).strip().lower(): str(option) for option in known}
+    close = difflib.get_close_matches(str(name).lower(), options, n=1)
+    hint = f" Did you mean {options[close[0]]!r}?" if close else ""
+    return f"There is no {kind} {name!r}.{hint} Choose from {listing(options.values(), 20)}."
+
+
+def check_choice(option: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a `value` of `option` that is not among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise OptionError(unknown(option, value, choices))
+
+
+def check_count(option: str, value: object, least: int = 1) -> int:
+    """Return `value` as an int, refusing anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise OptionError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_level(level: float) -> None:
+    """Refuse a confidence level outside (0, 1)."""
+    if not isinstance(level, numbers.Real) or not 0 < level < 1:
+        raise OptionError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def spelled(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Make a misspelt keyword of `function` an `OptionError` that suggests the right one."""
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*args: Any, **options: Any) -> _R:
+        for name in options:
+            if name not in known:
+                raise OptionError(unknown("option", name, known))
+        return function(*args, **options)
+
+    return checked
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional `module`, or say which `extra` installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs {module.partition('.')[0]}. Install it with: pip install 'jaxii[{extra}]'"
+        ) from error

@@ -1,0 +1,1 @@
+"""The binding function, the metrics, the solver and the estimators."""

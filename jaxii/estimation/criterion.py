@@ -1,0 +1,156 @@
+"""The three metrics as least squares problems, and the covariances that weight them."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxii import linalg
+from jaxii.auxiliary.base import Labels
+from jaxii.errors import OptionError
+from jaxii.estimation.engine import Engine
+from jaxii.estimation.options import Stage
+from jaxii.estimation.solver import Local
+from jaxii.inference import covariance
+from jaxii.linalg import apply, sandwich, transpose
+
+_HALF = 10  # simulations in each half of the estimate of a unit's mean influence
+_SPREAD = 500  # the fewest simulations for covariance="simulation"
+
+
+@dataclasses.dataclass(frozen=True)
+class Variance:
+    """Ω, the part of it due to simulation, and the statistics that do not repeat others."""
+
+    omega: np.ndarray
+    simulation_noise: np.ndarray
+    kept: np.ndarray
+
+
+class Criterion:
+    """A metric on an engine's lanes. It starts with weights that need no estimate.
+
+    Attributes:
+        initial: The covariance of the observed statistics alone, covariates included.
+        root: R, where the weighting matrix is R'R.
+    """
+
+    def __init__(self, engine: Engine, labels: Labels):
+        self.engine, self.setup, self.options = engine, engine.setup, engine.setup.options
+        self.target, self._redundant = engine.observed.target, labels.redundant
+        self.basis, self.offset = labels.basis, labels.offset
+        if self.options.metric == "lm":  # Scores transform inversely to parameters.
+            self.basis, self.offset = transpose(np.linalg.inv(labels.basis)), 0 * labels.offset
+        self._bread = _inverse(engine.observed.slope)
+        omega = self._meat(engine.observed.influence)
+        self.initial = self.variance = Variance(omega, 0 * omega, self._kept(omega, None))
+        self.likelihood = self.options.metric == "lr"
+        if self.likelihood:
+            self._top, _, hessian = engine.likelihood(engine.observed.theta)
+            self.root, self._unroot, _ = linalg.root(-hessian)
+        else:
+            self.reweigh(self.initial)
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the weights depend on an estimate, and matter."""
+        named = self.options.weighted("optimal") or self.options.weighted("diagonal")
+        return named and not self.likelihood and len(self.setup.names) > len(self.setup.start)
+
+    def reweigh(self, variance: Variance, optimal: bool = False) -> None:
+        """Take the weights from `variance`. `optimal` overrides the user's metric and weighting."""
+        self.variance, self.likelihood = variance, False
+        if optimal or self.options.weighted("optimal"):
+            self.root = linalg.whitener(variance.omega, variance.kept)
+        elif self.options.weighted("diagonal"):
+            own, whole = (
+                linalg.diagonal(sandwich(self.basis, v.omega)) for v in (variance, self.initial)
+            )
+            moving = own > linalg.by_precision(1e-10, 1e-5) * whole
+            self.root = np.sqrt(linalg.reciprocal(own) * moving)[..., None] * self.basis
+        else:
+            self.root = _given_root(self.options.weighting, self.setup.names) @ self.basis
+
+    def local(self, free: np.ndarray, stage: Stage) -> Local:
+        """Half the criterion at `free`, as a least squares problem."""
+        binding = self.engine.binding(free, stage.smoothing, stage.simulations, self.options.pooled)
+        root = self.root
+        with np.errstate(all="ignore"):
+            if self.likelihood:
+                value, gradient, hessian = self.engine.likelihood(binding.mean)
+                here, unroot, concave = linalg.root(-hessian)
+                # Far from the data the likelihood need not be concave. At their fit it is.
+                root = np.where(concave[:, None, None], here, root)
+                unroot = np.where(concave[:, None, None], unroot, self._unroot)
+                value, residual = self._top - value, -apply(unroot, gradient)
+            else:
+                residual = apply(root, binding.mean - self.target)
+                value = np.square(residual).sum(-1) / 2
+            noise = sandwich(root, self.variance.omega)
+            return Local(value, residual, root @ binding.jacobian, noise, binding)
+
+    def variance_at(self, free: np.ndarray, count: int) -> Variance:
+        """The covariance of the observed statistics less the mean of `count` simulated ones.
+
+        Each unit contributes its observed influence less its mean simulated one. That is right
+        when the auxiliary model misses the conditional mean, and it carries the simulation noise
+        of any kind of draws. The simulations are exact (λ = 0), so that statistics which repeat
+        each other given the covariates are found to do so.
+        """
+        spec, observed = self.setup.covariance, self.engine.observed.influence
+        half, random = min(count, _HALF), self.setup.attached.traits.random
+        used = 2 * half if count >= 2 * half else half
+        shares = np.repeat([[1.0, 1.0], [0.5, -0.5]], half, 1) / half
+        shares[0] = (np.arange(2 * half) < used) / used
+        sums = self.engine.influence(free, 0.0, shares if random else np.array([[1.0], [0.0]]))
+        omega = self._meat(observed - sums[:, 0])
+        # The difference between two halves is pure simulation noise.
+        noise = self._meat(sums[:, 1]) * 2 * half / used
+        if not spec.mean_corrected:
+            omega = self.initial.omega * (1 + random / count)
+            return Variance(omega, omega * random / (1 + count), self.initial.kept)
+        kept = self._kept(omega, linalg.diagonal(self.initial.omega))
+        if spec.kind == "simulation":
+            draws = max(_SPREAD, 25 * len(self.setup.names))
+            spread = covariance.spread(self.engine.binding(free, 0.0, draws, False).each)
+            return Variance(spread * (1 + 1 / count), spread / count, kept)
+        if used < count:  # Scale, not subtract, the excess noise: Ω keeps its rank and its sign.
+            whitened = linalg.diagonal(sandwich(linalg.whitener(omega, kept), noise))
+            share = np.minimum(whitened.sum(-1) / np.maximum(kept.sum(-1), 1), 0.5)
+            omega = omega * (1 - (1 - used / count) * share)[:, None, None]
+        return Variance(omega, noise * used / count, kept)
+
+    def _meat(self, influence: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            meat = covariance.meat(influence, self.setup.covariance, self.setup.groups)
+            return sandwich(self._bread, meat)
+
+    def _kept(self, omega: np.ndarray, size: np.ndarray | None) -> np.ndarray:
+        return linalg.independent(omega, linalg.by_precision(1e-11, 1e-5), ~self._redundant, size)
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    rows = linalg.reciprocal(np.sqrt(np.abs(linalg.tamed(linalg.diagonal(matrix)))))
+    return linalg.left_inverse(rows[..., None] * linalg.tamed(matrix), 1e-15) * rows[..., None, :]
+
+
+def _given_root(weighting: Any, names: tuple[str, ...]) -> np.ndarray:
+    if isinstance(weighting, str):
+        return np.eye(len(names))
+    if isinstance(weighting, pd.DataFrame) and {*weighting.index} == {*weighting} == {*names}:
+        weighting = weighting.loc[list(names), list(names)]
+    try:
+        matrix = np.asarray(weighting, float)
+    except (TypeError, ValueError) as error:
+        raise OptionError(f"weighting must be a name or a matrix, not {weighting!r}.") from error
+    if matrix.shape != (len(names), len(names)):
+        raise OptionError(
+            f"The weighting matrix has shape {matrix.shape}, but there are {len(names)} "
+            f"statistics: {', '.join(names)}."
+        )
+    root = linalg.root(matrix)[0]
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    if not (size.any() and (np.abs(root.T @ root - matrix) <= 1e-6 * np.outer(size, size)).all()):
+        raise OptionError("The weighting matrix must be finite, symmetric and positive semidefinite.")
+    return root

@@ -1,0 +1,87 @@
+"""The binding function and the criterion as pure JAX functions, open to every transformation."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxii import memory
+from jaxii.estimation.criterion import Criterion
+from jaxii.estimation.options import Stage
+from jaxii.estimation.pipeline import Pipeline
+from jaxii.params import Params
+
+_KEPT_DRAW_BYTES = 64 * memory.MIB
+
+
+class Objective(eqx.Module):
+    """One lane of a `Criterion` at one stage.
+
+    Attributes:
+        root: The root of the weighting matrix, or None for the LR metric.
+        draws: The shocks of all batches, or None if they are made again from `key` each time.
+    """
+
+    pipeline: Pipeline
+    theta: Any
+    target: Any
+    root: Any
+    smoothing: Any
+    key: Any
+    draws: PyTree
+    count: int = eqx.field(static=True)
+    batch: int = eqx.field(static=True)
+    pooled: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, criterion: Criterion, stage: Stage, lane: int = 0) -> "Objective":
+        """The objective that `criterion` has now."""
+        setup, engine = criterion.setup, criterion.engine
+        pipeline = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf[lane]) if eqx.is_array(leaf) else leaf, engine.pipelines
+        )
+        arrays = engine.observed.theta[lane], criterion.target[lane]
+        root = None if criterion.likelihood else criterion.root[lane]
+        pooled, count = setup.options.pooled, stage.simulations
+        parts = jax.tree.map(jnp.asarray, (*arrays, root, float(stage.smoothing), engine.roots[lane]))
+        made = cls(pipeline, *parts, None, count, count if pooled else setup.batch, pooled)
+        if count * setup.attached.traits.draw_bytes > _KEPT_DRAW_BYTES:
+            return made
+        return eqx.tree_at(lambda o: o.draws, made, _draws(made), is_leaf=lambda leaf: leaf is None)
+
+    def indices(self) -> Array:
+        """The simulations of each batch."""
+        batches = math.ceil(self.count / self.batch)
+        return jnp.arange(batches * self.batch, dtype=jnp.uint32).reshape(batches, self.batch)
+
+    @eqx.filter_jit
+    def mean(self, params: Params) -> Array:
+        """The mean statistics over the simulations, in the lens's coordinates."""
+        simulator = self.pipeline.simulator
+        params = params | simulator.model.first_stage(simulator.data)
+
+        @jax.checkpoint  # Reverse mode then holds one batch at a time, not all of them.
+        def one(batch: tuple[Array, PyTree]) -> Array:
+            draws = simulator.draw(self.key, batch[0]) if batch[1] is None else batch[1]
+            return self.pipeline.statistics(params, self.theta, self.smoothing, draws, self.pooled)
+
+        each = jax.lax.map(one, (self.indices(), self.draws))
+        return each.reshape(-1, each.shape[-1])[: self.count].mean(0)
+
+    @eqx.filter_jit
+    def value(self, params: Params) -> Array:
+        """The criterion: a weighted distance, or twice the fall in the log-likelihood."""
+        mean = self.mean(params)
+        if self.root is None:
+            lens, data = self.pipeline.lens, self.pipeline.simulator.data
+            return 2 * (lens.loglik(self.theta, data) - lens.loglik(mean, data))
+        return jnp.square(self.root @ (mean - self.target)).sum()
+
+
+@eqx.filter_jit
+def _draws(objective: Objective) -> PyTree:
+    simulator = objective.pipeline.simulator
+    return jax.lax.map(lambda indices: simulator.draw(objective.key, indices), objective.indices())

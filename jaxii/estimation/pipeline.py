@@ -1,0 +1,142 @@
+"""From parameters to statistics: the pure functions that every metric and estimator shares."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxii.auxiliary.base import Lens, Vector
+from jaxii.data.sample import Sample, replace
+from jaxii.params import Params
+from jaxii.simulator import Simulator
+
+
+class Observed(NamedTuple):
+    """The auxiliary model on the observed data.
+
+    Attributes:
+        theta: Its fit.
+        target: What the simulations should match: `theta`, or the score there.
+        slope: Minus the derivative of the score in `theta`. The identity if scores are matched.
+        influence: Each unit's or cluster's influence on the score.
+    """
+
+    theta: Any
+    target: Any
+    slope: Any
+    influence: Any
+
+
+class Pipeline(eqx.Module):
+    """A simulator and a lens. The methods from `observe` on are kernels for `compiling.Lanes`.
+
+    Attributes:
+        clusters: The cluster of each unit, or None.
+        scores: Match the scores at the observed fit (LM), not the fits themselves.
+        ratio: δ of the Richardson extrapolation in λ, or zero.
+    """
+
+    simulator: Simulator
+    lens: Lens
+    clusters: Any
+    scores: bool = eqx.field(static=True)
+    ratio: float = eqx.field(static=True)
+
+    def statistics(
+        self, params: Params, theta: Vector, smoothing: ArrayLike, draws: PyTree, pooled: bool
+    ) -> Float[Array, "simulations statistics"]:
+        """The statistics of each simulation in `draws`, or one row for all of them pooled."""
+        measure = self.lens.score if self.scores else lambda at, sample: self.lens.fit(sample, at)
+
+        def at(width: ArrayLike) -> Array:
+            if pooled:
+                return measure(theta, self._pool(params, draws, width))[None]
+            return jax.vmap(lambda d: measure(theta, self.simulator.run(params, d, width)))(draws)
+
+        if not self.ratio:
+            return at(smoothing)
+        wide, narrow = jax.lax.map(at, smoothing * jnp.array([1.0, self.ratio]))
+        return (narrow - self.ratio * wide) / (1 - self.ratio)
+
+    def _pool(self, params: Params, draws: PyTree, smoothing: ArrayLike) -> Sample:
+        data = self.simulator.data
+
+        def one(draw: PyTree) -> tuple[dict[str, Array], Array]:
+            sample = self.simulator.run(params, draw, smoothing)
+            full = sample.weights.shape
+            made = {k: v for k, v in sample.columns.items() if v is not data.columns.get(k)}
+            return {k: jnp.broadcast_to(v, full) for k, v in made.items()}, sample.weights
+
+        columns, weights = jax.tree.map(lambda v: v.reshape(-1, *data.shape), jax.vmap(one)(draws))
+        return replace(data, columns, weights=weights)
+
+    def _clustered(self, influence: Array) -> Array:
+        if self.clusters is None:
+            return influence
+        return jnp.zeros_like(influence).at[..., self.clusters].add(influence)
+
+    def observe(self) -> Observed:
+        """Fit the auxiliary model to the data."""
+        data, lens = self.simulator.data, self.lens
+        theta = lens.fit(data, None)
+        influence = self._clustered(lens.influence(theta, data))
+        if self.scores:
+            return Observed(theta, lens.score(theta, data), jnp.eye(len(theta)), influence)
+        return Observed(theta, theta, -jax.jacfwd(lens.score)(theta, data), influence)
+
+    def likelihood(self, theta: Vector) -> tuple[Array, Array, Array]:
+        """The observed data's auxiliary log-likelihood at `theta`, its gradient and its Hessian."""
+
+        def slope(point: Vector) -> tuple[Array, tuple[Array, Array]]:
+            value, gradient = jax.value_and_grad(self.lens.loglik)(point, self.simulator.data)
+            return gradient, (value, gradient)
+
+        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(theta)
+        return value, gradient, hessian
+
+    def draw(self, root: Array, indices: Array) -> PyTree:
+        """The shocks of some simulations."""
+        return self.simulator.draw(root, indices)
+
+    def linearise(
+        self, theta: Vector, point: Array, draws: PyTree, pooled: bool = False
+    ) -> Float[Array, "simulations 1+parameters statistics"]:
+        """Each simulation's statistics and their derivatives. `point` is the parameters, then λ."""
+
+        def statistics(free: Array) -> Array:
+            return self.statistics(self.simulator.params(free), theta, point[-1], draws, pooled)
+
+        def push(direction: Array) -> tuple[Array, Array]:
+            return jax.jvp(statistics, (point[:-1],), (direction,))
+
+        values, slopes = jax.vmap(push, out_axes=(None, 1))(jnp.eye(len(point) - 1))
+        return jnp.concatenate([values[:, None], slopes], 1)
+
+    def influence(
+        self, theta: Vector, point: Array, draws: PyTree, shares: Float[Array, "sums simulations"]
+    ) -> Float[Array, "sums statistics units"]:
+        """Weighted sums, over the first simulations in `draws`, of each unit's influence."""
+        simulator, lens, data = self.simulator, self.lens, self.simulator.data
+        params = simulator.params(point[:-1])
+
+        def first_stage(factors: Array) -> Params:
+            return simulator.model.first_stage(replace(data, weights=data.weights * factors))
+
+        ones = jnp.ones(data.shape[-1])
+        first = first_stage(ones)
+        reach = jax.jacrev(first_stage)(ones) if first else {}
+
+        def one(draw: PyTree) -> Array:
+            def score(estimated: Params) -> Vector:
+                return lens.score(theta, simulator.run(params | estimated, draw, point[-1]))
+
+            influence = lens.influence(theta, simulator.run(params, draw, point[-1]))
+            # A unit also moves the simulations through whatever was estimated from it first.
+            for name, slope in (jax.jacfwd(score)(first) if first else {}).items():
+                influence += jnp.tensordot(slope, reach[name], slope.ndim - 1)
+            return influence
+
+        each = jax.vmap(one)(jax.tree.map(lambda d: d[: shares.shape[1]], draws))
+        return self._clustered(jnp.tensordot(shares, each, 1))

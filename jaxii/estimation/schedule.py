@@ -1,0 +1,137 @@
+"""Running the stages of a schedule, and measuring the uncertainty of where they end."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxii import compiling, linalg
+from jaxii.estimation import descent, solver
+from jaxii.estimation.criterion import Criterion
+from jaxii.estimation.engine import Binding, Engine
+from jaxii.estimation.options import Stage
+from jaxii.estimation.pipeline import Pipeline
+from jaxii.estimation.setup import Setup
+from jaxii.inference.match import Match, flat_parameters
+from jaxii.linalg import apply, transpose
+
+_PILOT_TOLERANCE = 0.2  # An early stage only supplies a start and the weights.
+_NEWTON_TOLERANCE = 0.25  # what may be left after a last step that was not iterated
+_CHECKING = 20  # simulations for the smoothing bias, and for checking that last step
+_SMOOTH_JACOBIAN = 200_000  # simulated cells that make a Jacobian at a small λ precise enough
+
+
+@dataclasses.dataclass(frozen=True)
+class Fits:
+    """The estimates of a stack of problems. Every field has lanes first.
+
+    Attributes:
+        gap: The Newton step that remains, in standard errors. NaN if the criterion is not finite.
+        objective: The criterion at the estimate.
+    """
+
+    point: np.ndarray
+    converged: np.ndarray
+    gap: np.ndarray
+    on_bound: np.ndarray
+    iterations: np.ndarray
+    objective: np.ndarray
+    match: Match
+
+
+def begin(setup: Setup, roots: np.ndarray, pipelines: Pipeline | None = None, bar: Any = None) -> Any:
+    """Fit the auxiliary model to each lane's data. Without `pipelines`, all have `setup`'s."""
+    if pipelines is None:
+        pipelines = compiling.repeat(setup.pipeline, len(roots))
+    return Criterion(Engine(setup, pipelines, roots, bar), pipelines.lens.labels)
+
+
+def run(criterion: Criterion, start: np.ndarray, diagnose: bool = True) -> Fits:
+    """Estimate from `start`. `diagnose` also measures the smoothing bias."""
+    setup = criterion.setup
+    *early, last = setup.stages
+    if not early and criterion.adaptive and last.steps is None:
+        early = [last]
+    point, iterations = start, 0
+    for stage in early:
+        found = solve(criterion, stage, point, _PILOT_TOLERANCE)
+        point, iterations = found.point, iterations + found.iterations
+    if criterion.adaptive:
+        criterion.reweigh(criterion.variance_at(point, last.simulations))
+    found = solve(criterion, last, point, solver.tolerances()[0])
+    found = found._replace(iterations=found.iterations + iterations)
+    return conclude(criterion, found, diagnose)
+
+
+def solve(criterion: Criterion, stage: Stage, start: np.ndarray, tolerance: float) -> Any:
+    """Minimise the criterion of one stage."""
+    space, bar = criterion.setup.space, criterion.engine.bar
+    if criterion.setup.options.optimizer is not None:
+        return descent.descend(criterion, stage, start, max(tolerance, solver.tolerances()[1] / 2))
+
+    def report(state: str) -> None:
+        bar.set_postfix_str(f"S={stage.simulations}, λ={stage.smoothing:g}: {state}", refresh=False)
+
+    evaluate = functools.partial(criterion.local, stage=stage)
+    bounds = space.lower[space.free], space.upper[space.free]
+    return solver.minimise(evaluate, start, bounds, tolerance, stage.steps, report=report)
+
+
+def conclude(criterion: Criterion, found: solver.Solution, diagnose: bool) -> Fits:
+    """Linearise the estimator at a solution."""
+    setup, engine, stage = criterion.setup, criterion.engine, criterion.setup.stages[-1]
+    traits, pooled, point = setup.attached.traits, setup.options.pooled, found.point
+    last: Binding = found.local.detail
+    few = stage.simulations if pooled else min(stage.simulations, _CHECKING)
+    moved = apply(last.jacobian, found.step)
+    # The first few simulations at the estimate, as far as the last evaluation predicts them.
+    rows = min(few, last.slopes.shape[1])
+    predicted = last.each[:, :rows].mean(1) + apply(last.slopes[:, :rows].mean(1), found.step)
+    few = few if pooled else rows
+
+    gap, accepted = found.gap, solver.tolerances()[1]
+    unchecked = found.step.any(-1) & (gap > accepted)
+    bent = 0 * moved
+    if unchecked.any():
+        bent = engine.binding(point, stage.smoothing, few, pooled).mean - predicted
+        bent = np.where(unchecked[:, None], bent, 0.0)
+
+    shift = 0 * moved
+    if diagnose and traits.smoothed:
+        shift = predicted + bent - engine.binding(point, 0.0, few, pooled).mean
+
+    variance, precise = criterion.variance_at(point, stage.simulations), last
+    enough = min(_SMOOTH_JACOBIAN // int(setup.attached.reader.used.sum()), 100)
+    if traits.smoothed and traits.random and stage.simulations < enough:
+        precise = engine.binding(point, stage.smoothing, enough, False)
+    whitener = linalg.whitener(variance.omega, variance.kept)
+    match = Match(
+        criterion.target,
+        last.mean + moved,
+        precise.jacobian,
+        criterion.root,
+        variance.omega,
+        variance.simulation_noise,
+        variance.kept,
+        shift,
+        _jacobian_noise(whitener, precise),
+        criterion.basis,
+        criterion.offset,
+        flat_parameters(whitener @ linalg.tamed(precise.jacobian)),
+    )
+    errors = np.sqrt(np.abs(linalg.diagonal(match.covariance)))
+    gap = np.where(unchecked, solver.in_errors(apply(match.sensitivity, bent), errors), gap)
+    met = gap <= np.where(unchecked, _NEWTON_TOLERANCE, accepted)
+    # Where a parameter has stopped mattering, a zero gradient proves nothing.
+    alive = np.abs(last.jacobian).max(-2).min(-1) > 0
+    change = apply(found.local.jacobian, found.step)
+    objective = 2 * found.local.value + (change * (2 * found.local.residual + change)).sum(-1)
+    converged = met & alive & linalg.finite(variance.omega, 2)
+    return Fits(point, converged, gap, found.on_bound, found.iterations, objective, match)
+
+
+def _jacobian_noise(whitener: np.ndarray, binding: Binding) -> np.ndarray:
+    kept, count = binding.slopes.shape[1], binding.each.shape[1]
+    errors = whitener[:, None] @ linalg.tamed(binding.slopes - binding.slopes.mean(1, keepdims=True))
+    return (transpose(errors) @ errors).sum(1) / (max(kept - 1, 1) * count)

@@ -1,0 +1,232 @@
+"""Joining a model, a data set and an auxiliary model into a pipeline, on the host."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxii import memory, simulator
+from jaxii.auxiliary.base import Auxiliary, Lens
+from jaxii.auxiliary.stack import Stack
+from jaxii.data.reader import Reader
+from jaxii.data.table import Table
+from jaxii.errors import DataError, IdentificationError, ModelError, OptionError, listing
+from jaxii.estimation.options import Options, Stage
+from jaxii.estimation.pipeline import Pipeline
+from jaxii.inference.covariance import Covariance
+from jaxii.model import AbstractModel
+from jaxii.params import Space
+from jaxii.simulator import Attached
+
+_CPU_BATCH_BYTES = 1.25 * memory.MIB  # A batch and its tangents should stay in cache.
+_SERIES_WIDTH = 16  # A recursion over time is vectorised across simulations alone.
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """A problem ready to be solved.
+
+    Attributes:
+        attached: The model and its data. Its space holds the start values.
+        groups: The number of independent rows, units or clusters, or of periods in a series.
+        batch: How many simulations one compiled call takes.
+    """
+
+    attached: Attached
+    pipeline: Pipeline
+    options: Options
+    stages: tuple[Stage, ...]
+    covariance: Covariance
+    groups: int
+    batch: int
+    devices: tuple[Any, ...]
+
+    @property
+    def space(self) -> Space:
+        """The parameters."""
+        return self.attached.space
+
+    @property
+    def start(self) -> np.ndarray:
+        """The start values of the estimated parameters."""
+        return self.space.interior(self.space.values[self.space.free])
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the statistics."""
+        return self.pipeline.lens.labels.names
+
+    @property
+    def working_bytes(self) -> int:
+        """Roughly, the memory that one simulation and its derivatives take."""
+        return _working_bytes(self.attached)
+
+
+def build(model: AbstractModel, data: Any, auxiliary: Any, options: Options) -> Setup:
+    """Read the data, and check all that can be checked without simulating."""
+    table, space = simulator.prepare(model, data)
+    given = space.assign(options.start).assign(options.fixed, fix=True).check()
+    attached = simulator.attach(model, table, given, row_weights(table, options.weights))
+    simulator.observe(attached)
+    space = with_start(space, model, table, options.start, options.fixed)
+    return complete(dataclasses.replace(attached, space=space), auxiliary, options)
+
+
+def with_start(space: Space, model: AbstractModel, table: Table, start: Any, fixed: Any) -> Space:
+    """Start values from the user, or else from the model's look at the data."""
+    suggested = space.assign(model.start(table)).values[space.free]
+    space = dataclasses.replace(space, values=space.full(suggested))
+    space = space.assign(start).assign(fixed, fix=True).check()
+    if not len(space.free):
+        raise OptionError("Every parameter is fixed, so there is nothing to estimate.")
+    return space
+
+
+def complete(attached: Attached, auxiliary: Any, options: Options) -> Setup:
+    """Add the auxiliary model to a model whose table holds the observed outcomes."""
+    reader, traits, table = attached.reader, attached.traits, attached.reader.table
+    lens = _bind(attached, auxiliary)
+    for name in attached.reader.outcomes:
+        if name in reader.needed and name in table:
+            reader.load(name)
+    clusters, groups = cluster_codes(table, options.cluster, reader.used)
+    _check_counts(lens, attached.space, groups)
+    ratio = options.ratio if traits.smoothed else 0.0
+    pipeline = Pipeline(
+        attached.simulator(options.sampling), lens, clusters, options.metric == "lm", ratio
+    )
+    stages = options.stages(traits, int(reader.used.sum()))
+    covariance = options.covariance_for(table.ordered and len(table.shape) == 1, traits)
+    devices = _devices(options.devices)
+    batch = _batch(attached, stages, options.batch_size, len(devices))
+    _check_memory(attached, len(lens.labels.names), stages, batch, options.pooled)
+    return Setup(attached, pipeline, options, stages, covariance, groups, batch, devices)
+
+
+def row_weights(table: Table, name: str | None) -> np.ndarray | None:
+    """The weight of each cell, scaled to average one."""
+    if name is None:
+        return None
+    weights, present = table.numbers(name), table.present
+    bad = present & ~(weights >= 0)
+    if bad.any() or not (weights[present] > 0).any():
+        raise DataError(
+            f"Weights {name!r} are negative or missing in {bad.sum()} rows, or zero in all. Give "
+            "each row a weight of zero or more; zero leaves it out."
+        )
+    return np.where(present, weights / weights[weights > 0].mean(), 0.0)
+
+
+def cluster_codes(table: Table, name: str | None, used: np.ndarray) -> tuple[Any, int]:
+    """Each unit's cluster, if there are clusters, and the number of independent groups in use."""
+    active = used.reshape(-1, used.shape[-1]).any(0)
+    if name is None:
+        return None, int(active.sum())
+    grid = table.to_grid(pd.factorize(table.series(name), sort=True)[0], -1)
+    if (used & (grid < 0)).any():
+        raise DataError(f"Cluster column {name!r} is missing in some rows. Fill or drop them.")
+    codes = np.where(used, grid, -1).reshape(-1, grid.shape[-1]).max(0)
+    if (used & (grid != codes)).any():
+        raise DataError(
+            f"Cluster column {name!r} changes within a unit. Clusters must hold whole units."
+        )
+    codes = np.unique(codes, return_inverse=True)[1]
+    return codes, len(np.unique(codes[active]))
+
+
+def usage(reader: Reader, weights: str | None) -> tuple[int, dict[str, int]]:
+    """How many rows are used, and how many are left out for each reason."""
+    table = reader.table
+    left, reasons = table.present & ~reader.used, {}
+    if left.any():
+        causes = [(f"zero {weights}", reader.weights == 0)]
+        names = sorted(reader.needed, key=lambda name: name in reader.outcomes)
+        causes += [(f"missing {name}", ~table.known(name)) for name in names if name in table]
+        for reason, cells in [*causes, ("no lag, or outside the periods of the statistics", left)]:
+            if (left & cells).any():
+                reasons[reason] = int((left & cells).sum())
+                left = left & ~cells
+    return int(reader.used.sum()), reasons
+
+
+def _bind(attached: Attached, auxiliary: Any) -> Lens:
+    reader = attached.reader
+    if auxiliary is None:
+        auxiliary = attached.model.default_auxiliary(reader.table)
+    if isinstance(auxiliary, list | tuple):
+        auxiliary = Stack(auxiliary)
+    if not isinstance(auxiliary, Auxiliary):
+        raise OptionError(
+            f"The auxiliary model must be jaxii.OLS(...), jaxii.Moments(...) or the like, "
+            f"not {auxiliary!r}."
+        )
+    before, reader.needed = reader.needed, {}
+    lens = auxiliary.bind(reader)
+    if not reader.needed.keys() & set(reader.outcomes):
+        raise ModelError(
+            f"The auxiliary model reads {listing(reader.needed)}, and the simulator returns "
+            f"{listing(reader.outcomes)}. The statistics must involve a simulated outcome."
+        )
+    reader.needed = before | reader.needed
+    return lens
+
+
+def _check_counts(lens: Lens, space: Space, groups: int) -> None:
+    names, free = lens.labels.names, space.free_labels
+    if len(names) < len(free):
+        raise IdentificationError(
+            f"There are fewer statistics than parameters: {len(names)} ({listing(names)}) for "
+            f"{len(free)} ({listing(free)}). Add terms to the auxiliary model, or use fixed=."
+        )
+    if groups <= (~lens.labels.redundant).sum():
+        raise IdentificationError(
+            f"The covariance of {len(names)} statistics cannot be estimated from {groups} "
+            "independent rows, units or clusters. Use fewer statistics, or finer clusters."
+        )
+
+
+def _devices(devices: Any) -> tuple[Any, ...]:
+    if devices is None:
+        return ()
+    if isinstance(devices, str) and devices == "all":
+        return tuple(jax.local_devices())
+    if isinstance(devices, Sequence) and devices and all(isinstance(d, jax.Device) for d in devices):
+        return tuple(devices)
+    raise OptionError(f"devices must be 'all' or a list from jax.devices(), not {devices!r}.")
+
+
+def _working_bytes(attached: Attached) -> int:
+    return attached.traits.sample_bytes * (1 + len(attached.space.free))
+
+
+def _batch(attached: Attached, stages: Sequence[Stage], asked: int | None, devices: int) -> int:
+    counts, table = [stage.simulations for stage in stages], attached.reader.table
+    each = _working_bytes(attached)
+    if asked is not None:
+        size = min(asked, max(counts))
+    elif jax.default_backend() == "cpu":
+        size = max(int(_CPU_BATCH_BYTES // each), 1)
+        if table.ordered and len(table.shape) == 1 and each < 16 * memory.MIB:
+            size = max(size, _SERIES_WIDTH)
+        size = min(size, max(min(counts), max(counts) // 32))
+        size = min(range(size, size // 2, -1), key=lambda b: sum(-count % b for count in counts))
+    else:  # An accelerator wants as much at once as fits, with room for intermediate values.
+        size = int(np.clip(memory.limit() / 32 // (each + attached.traits.draw_bytes), 1, max(counts)))
+    return math.ceil(size / max(devices, 1)) * max(devices, 1)
+
+
+def _check_memory(
+    attached: Attached, statistics: int, stages: Sequence[Stage], batch: int, pooled: bool
+) -> None:
+    most = max(stage.simulations for stage in stages)
+    each = 2 * _working_bytes(attached) + attached.traits.draw_bytes
+    memory.check(
+        each * (most if pooled else batch) + 32 * statistics * attached.reader.table.shape[-1],
+        f"Simulating {most if pooled else batch:,} samples at once",
+        "Use fewer simulations, or leave out pooled=True." if pooled else "Lower batch_size.",
+    )
+    memory.check(24 * most * statistics, f"Keeping {most:,} simulations' statistics", "Use fewer.")

@@ -1,0 +1,1 @@
+"""Covariances, tests and diagnostics: small pure functions on the host."""

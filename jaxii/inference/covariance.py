@@ -1,0 +1,92 @@
+"""The covariance of observed less simulated statistics, from each unit's influence on them."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxii import linalg
+from jaxii.errors import OptionError, check_choice, check_count, spelled
+
+KINDS = ("independent", "parzen", "bartlett", "simulation")
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class Covariance:
+    """How to estimate the sampling covariance of the statistics.
+
+    Args:
+        kind: `"independent"` for independent rows, units or clusters; `"parzen"` or `"bartlett"`
+            for serial correlation (HAC); `"simulation"` for the spread across simulated samples,
+            which takes the model to be true.
+        lags: The number of autocovariances that a HAC kernel weights. By default it follows
+            Andrews's (1991) AR(1) rule, and is at least Gallant and Tauchen's n^(1/5).
+        mean_corrected: Whether to subtract each unit's simulated mean influence, as in Gallant
+            and Tauchen's (28) and (30). False gives their (20) and (23), which overstate the
+            variance when the auxiliary model misses the conditional mean.
+    """
+
+    kind: str
+    lags: int | None
+    mean_corrected: bool
+
+    @spelled
+    def __init__(
+        self, kind: str = "independent", lags: int | None = None, mean_corrected: bool = True
+    ):
+        check_choice("covariance", kind, KINDS)
+        self.__dict__.update(kind=kind, lags=lags, mean_corrected=mean_corrected)
+        if lags is not None and not self.serial:
+            raise OptionError("lags= belongs to the 'parzen' and 'bartlett' covariances.")
+        if lags is not None:
+            check_count("lags", lags, 0)
+        if kind == "simulation" and not mean_corrected:
+            raise OptionError("mean_corrected= does not apply to the 'simulation' covariance.")
+
+    @property
+    def serial(self) -> bool:
+        """Whether this allows for serial correlation."""
+        return self.kind in ("parzen", "bartlett")
+
+
+def meat(influence: np.ndarray, covariance: Covariance, groups: int) -> np.ndarray:
+    """The covariance of the sum of `influence` over its last axis, which has `groups` members."""
+    correction = groups / max(groups - 1, 1)
+    if not covariance.serial:
+        return correction * influence @ linalg.transpose(influence)
+    length = influence.shape[-1]
+    lags = np.arange(length)
+    weights = kernel(covariance.kind, lags / bandwidth(influence, covariance)[..., None])
+    circular = np.concatenate([weights, 0 * weights[..., :1], weights[..., :0:-1]], -1)
+    spectrum = np.fft.rfft(influence, 2 * length) * np.fft.rfft(circular)[..., None, :]
+    product = influence @ linalg.transpose(np.fft.irfft(spectrum)[..., :length])
+    return correction * (product + linalg.transpose(product)) / 2
+
+
+def kernel(kind: str, distance: np.ndarray) -> np.ndarray:
+    """The weight of an autocovariance at `distance` bandwidths."""
+    near = np.maximum(1 - distance, 0.0)
+    if kind == "bartlett":
+        return near
+    return np.where(distance <= 0.5, 1 - 6 * distance**2 * near, 2 * near**3)
+
+
+def bandwidth(influence: np.ndarray, covariance: Covariance) -> np.ndarray:
+    """The lag at which the kernel reaches zero."""
+    if covariance.lags is not None:
+        return np.full(influence.shape[:-2], covariance.lags + 1.0)
+    length, squares = influence.shape[-1], np.square(influence).sum(-1)
+    rho = (influence[..., 1:] * influence[..., :-1]).sum(-1) * linalg.reciprocal(squares)
+    rho = np.clip(linalg.tamed(rho), -0.97, 0.97)
+    level = ((1 + rho) / (1 - rho)) ** 2  # Each series is scaled to unit variance.
+    if covariance.kind == "bartlett":
+        constant, power, curvature = 1.1447, 1 / 3, (2 * rho / (1 - rho**2)) ** 2
+    else:
+        constant, power, curvature = 2.6614, 1 / 5, (2 * rho / (1 - rho) ** 2) ** 2
+    chosen = constant * (length * (curvature * level).sum(-1) / level.sum(-1)) ** power
+    return np.maximum(chosen, np.floor(length**0.2))
+
+
+def spread(statistics: np.ndarray) -> np.ndarray:
+    """The covariance across simulations, which lie on the last axis but one."""
+    centred = statistics - statistics.mean(-2, keepdims=True)
+    return linalg.transpose(centred) @ centred / (statistics.shape[-2] - 1)

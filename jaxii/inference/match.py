@@ -1,0 +1,100 @@
+"""How the simulated statistics match the observed ones at an estimate.
+
+Standard errors, the J test and the diagnostics all follow from these few matrices. Leading axes,
+if any, are lanes. Statistics are in the lens's own coordinates, which are well conditioned.
+"""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from jaxii import linalg
+from jaxii.linalg import apply, transpose
+
+
+@dataclasses.dataclass(frozen=True)
+class Match:
+    """The estimator, linearised at its estimate.
+
+    Attributes:
+        observed: The observed statistics.
+        simulated: The mean of the simulated statistics.
+        jacobian: G, its derivative in the estimated parameters.
+        root: R, where the weighting matrix is W = R'R.
+        omega: Ω, the covariance of observed less simulated statistics.
+        simulation_noise: The part of Ω that is due to simulation.
+        kept: The statistics that do not repeat others.
+        smoothing_shift: How far smoothing moves the simulated statistics.
+        jacobian_noise: What simulation noise in G adds, on average, to G'Ω⁻¹G.
+        basis: With `offset`, the map `basis @ statistics + offset` to the user's units.
+        flat: The parameters that move along a direction in which the statistics do not.
+    """
+
+    observed: np.ndarray
+    simulated: np.ndarray
+    jacobian: np.ndarray
+    root: np.ndarray
+    omega: np.ndarray
+    simulation_noise: np.ndarray
+    kept: np.ndarray
+    smoothing_shift: np.ndarray
+    jacobian_noise: np.ndarray
+    basis: np.ndarray
+    offset: np.ndarray
+    flat: np.ndarray
+
+    def lane(self, index: int) -> "Match":
+        """One of several stacked matches."""
+        return Match(*(getattr(self, field.name)[index] for field in dataclasses.fields(self)))
+
+    @functools.cached_property
+    def sensitivity(self) -> np.ndarray:
+        """Λ = (G'WG)⁻¹G'W: the derivative of the estimates in the observed statistics."""
+        return linalg.left_inverse(self.root @ linalg.tamed(self.jacobian)) @ self.root
+
+    @functools.cached_property
+    def covariance(self) -> np.ndarray:
+        """The sandwich ΛΩΛ'."""
+        return unbounded(linalg.sandwich(self.sensitivity, self.omega), self.flat)
+
+    @functools.cached_property
+    def whitener(self) -> np.ndarray:
+        """The root of the optimal weighting matrix."""
+        return linalg.whitener(self.omega, self.kept)
+
+    def j_statistic(self) -> tuple[np.ndarray, np.ndarray]:
+        """The part of the misfit that no change of parameters can absorb, and its degrees of freedom.
+
+        This is the optimally weighted criterion after one Newton step, so it is χ² whichever
+        metric and weights gave the estimate.
+        """
+        residual = apply(self.whitener, self.observed - self.simulated)
+        left, singular, _ = spectrum(self.whitener @ linalg.tamed(self.jacobian))
+        spanned = singular > rank_tolerance()
+        absorbed = apply(left, apply(transpose(left), residual) * spanned)
+        return np.square(residual - absorbed).sum(-1), self.kept.sum(-1) - spanned.sum(-1)
+
+
+def rank_tolerance() -> float:
+    """The singular value of a column-scaled Jacobian below which a direction counts as flat."""
+    return linalg.by_precision(1e-7, 1e-4)
+
+
+def spectrum(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The singular value decomposition of a Jacobian whose columns are scaled to unit length."""
+    jacobian = linalg.tamed(jacobian)
+    scale = linalg.reciprocal(np.linalg.norm(jacobian, axis=-2))
+    return np.linalg.svd(jacobian * scale[..., None, :], full_matrices=False)
+
+
+def flat_parameters(jacobian: np.ndarray) -> np.ndarray:
+    """The parameters that have a part in the null space of a whitened Jacobian."""
+    _, singular, axes = spectrum(jacobian)
+    return (np.square(axes) * (singular <= rank_tolerance())[..., None]).sum(-2) > 1e-6
+
+
+def unbounded(covariance: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    """A covariance with infinite variance, and no covariances, for the `flat` parameters."""
+    blank = np.where(np.eye(flat.shape[-1], dtype=bool), np.inf, np.nan)
+    return np.where(flat[..., :, None] | flat[..., None, :], blank, covariance)

@@ -1,0 +1,121 @@
+"""Test results, and the delta method behind tests and intervals for functions of parameters."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxii import compiling, linalg
+from jaxii.errors import ModelError, OptionError, check_level, unknown
+from jaxii.params import Layout, Params
+
+
+@dataclasses.dataclass(frozen=True)
+class Test:
+    """The outcome of a hypothesis test. With zero degrees of freedom the p-value is NaN."""
+
+    __test__ = False
+
+    name: str
+    statistic: float
+    df: int
+    pvalue: float
+
+    @classmethod
+    def chi_square(cls, name: str, statistic: float, df: int) -> "Test":
+        """A test whose statistic is χ² with `df` degrees of freedom."""
+        return cls(name, float(statistic), int(df), float(chi_square_tail(statistic, df)))
+
+    def __str__(self) -> str:
+        if self.df == 0:
+            return f"{self.name}: exactly identified, so there is nothing to test"
+        return f"{self.name}: {self.statistic:.4g} on {self.df} df, p = {self.pvalue:.3g}"
+
+
+def chi_square_tail(statistic: Any, df: Any) -> Any:
+    """The upper tail of χ², and NaN where `df` is not positive."""
+    from scipy.special import chdtrc
+
+    return np.where(np.asarray(df) > 0, chdtrc(df, np.maximum(statistic, 0.0)), np.nan)
+
+
+def critical_value(level: float) -> float:
+    """The half-width of a normal interval, in standard errors."""
+    import statistics
+
+    check_level(level)
+    return statistics.NormalDist().inv_cdf((1 + level) / 2)
+
+
+def coefficient_table(estimate: pd.Series, se: pd.Series, level: float) -> pd.DataFrame:
+    """Estimates with their z-ratios, p-values and intervals."""
+    z, reach = estimate / se.where(se > 0), critical_value(level) * se
+    pvalue = z.map(lambda value: math.erfc(abs(value) / math.sqrt(2)))
+    columns = {"estimate": estimate, "se": se, "z": z, "pvalue": pvalue}
+    return pd.DataFrame(columns | {"lower": estimate - reach, "upper": estimate + reach})
+
+
+class Function:
+    """A user's function of the parameter dict, as a named vector function of the flat vector.
+
+    A dict of values in place of the function stands for those parameters less those values.
+    """
+
+    def __init__(self, function: Callable[[Params], Any] | Mapping[str, Any], layout: Layout):
+        if not callable(function) and not isinstance(function, Mapping):
+            raise OptionError(
+                f"Expected a function of the parameter dict, or values by name, not {function!r}."
+            )
+        self._function, self._layout = function, layout
+        self.names: list[str] = []
+        self._both = jax.jit(jax.jacfwd(lambda vector: (self._flat(vector),) * 2, has_aux=True))
+
+    def __call__(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value at the vector of all parameters, and the Jacobian in all of them."""
+        jacobian, value = self._both(jnp.asarray(vector))
+        return np.asarray(value, float), np.asarray(jacobian, float)
+
+    def _flat(self, vector: jax.Array) -> jax.Array:
+        layout, function = self._layout, self._function
+        params = layout.unpack(vector)
+        try:
+            if isinstance(function, Mapping):
+                params |= dict(zip(layout.labels, vector, strict=True))
+                result = {name: params[name] - jnp.asarray(v) for name, v in function.items()}
+            else:
+                with compiling.explained("The function of the parameters"):
+                    result = function(params)
+        except KeyError as error:
+            raise ModelError(unknown("parameter", error.args[0], params)) from error
+        entries = result.items() if isinstance(result, Mapping) else [("value", result)]
+        arrays = {str(name): jnp.asarray(value, dtype=float) for name, value in entries}
+        shapes = tuple(array.shape for array in arrays.values())
+        self.names = Layout(tuple(arrays), shapes, ()).labels
+        return jnp.concatenate([array.ravel() for array in arrays.values()])
+
+
+def propagate(jacobian: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The delta method. An infinite variance reaches only the functions that depend on it."""
+    lost = ~np.isfinite(linalg.diagonal(covariance))
+    spread = linalg.sandwich(jacobian, linalg.tamed(covariance))
+    reached = np.flatnonzero(jacobian[:, lost].any(1))
+    spread[reached, :], spread[:, reached] = np.nan, np.nan
+    spread[reached, reached] = np.inf
+    return spread
+
+
+def wald(value: np.ndarray, covariance: np.ndarray, name: str = "Wald test") -> Test:
+    """The test that `value` is zero. Restrictions that repeat others are not counted."""
+    kept = linalg.independent(covariance, 1e-10)
+    if not np.isfinite(covariance).all() or not (np.diag(covariance) > 0).all():
+        raise OptionError(
+            "A restriction has no finite, positive variance: it involves only fixed parameters, "
+            "or unidentified ones, or its derivative is zero at the estimate."
+        )
+    whitened = linalg.whitener(covariance, kept) @ value
+    return Test.chi_square(name, whitened @ whitened, kept.sum())

@@ -1,0 +1,156 @@
+"""The contract between a structural model and the pipeline."""
+
+import abc
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import pandas as pd
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+from jaxii.data.sample import Sample
+from jaxii.data.table import Table
+from jaxii.errors import ModelError, OptionError, spelled
+from jaxii.params import Param, Params, Values, declare
+from jaxii.smoothing import Smooth
+
+
+class Weighted(eqx.Module):
+    """Simulated rows with weights, for quadrature, importance sampling, truncation and states.
+
+    Args:
+        outcomes: Columns by name. Each broadcasts against `weights`.
+        weights: Shape `data.shape` weights each row. Shape `(K, *data.shape)` replaces each row
+            with K weighted copies. Axes of length one broadcast.
+    """
+
+    outcomes: Mapping[str, ArrayLike]
+    weights: ArrayLike
+
+
+Outcomes = Mapping[str, ArrayLike] | Weighted
+
+
+class AbstractModel(eqx.Module):
+    """A structural model. A subclass defines `parameters`, `draw` and `simulate`.
+
+    Methods that take a `table` run on the host, once for each data set. Methods that take `data`
+    are traced by JAX.
+    """
+
+    @abc.abstractmethod
+    def parameters(self, table: Table) -> Values:
+        """A number, an array or a `Param` for each parameter. `table` may lack the outcomes."""
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, data: Sample) -> PyTree:
+        """One sample's shocks, from `key`. None means that `simulate` has no randomness."""
+
+    @abc.abstractmethod
+    def simulate(self, params: Params, draws: PyTree, data: Sample, smooth: Smooth) -> Outcomes:
+        """One sample's outcome columns, given `params`, `draws` and the covariates in `data`."""
+
+    def prepare(self, table: Table) -> Table:
+        """Check the covariates and add derived columns. `table` may lack the outcomes."""
+        return table
+
+    def start(self, table: Table) -> Values:
+        """Check the observed outcomes in `table`, and take start values from them."""
+        return {}
+
+    def default_auxiliary(self, table: Table) -> Any:
+        """The auxiliary model to use when none is given. It may add columns to `table`."""
+        raise OptionError(
+            "This model has no default auxiliary model. Pass one, such as jaxii.OLS('y ~ x')."
+        )
+
+    def observed_if(self) -> Mapping[str, str]:
+        """For each outcome that is seen only where a 0/1 outcome is 1, that 0/1 outcome."""
+        return {}
+
+    def first_stage(self, data: Sample) -> Params:
+        """Quantities estimated directly from the observed `data`, which join `params`.
+
+        Weight the rows by `data.weights`: that carries their error into the standard errors.
+        """
+        return {}
+
+    def generate(self, params: Params, key: PRNGKeyArray, data: Sample) -> Mapping[str, ArrayLike]:
+        """One sample as it would be observed, with NaN in cells that would not be.
+
+        By default this is `simulate` at λ = 0. Among weighted copies of a row one is drawn, and
+        a row of zero weight is missing.
+        """
+        result = self.simulate(params, self.draw(key, data), data, Smooth(jnp.zeros(())))
+        if not isinstance(result, Weighted):
+            return result
+        shape = jnp.broadcast_shapes(jnp.shape(result.weights), (1, *data.shape))
+        weights = jnp.broadcast_to(result.weights, shape)
+        if shape[0] == 1:  # Keep a row with probability proportional to its weight.
+            chance = jax.random.uniform(jax.random.fold_in(key, 2**31), data.shape)
+            seen, pick = chance * weights.max() < weights[0], jnp.zeros(data.shape, int)
+        else:
+            seen = weights.sum(0) > 0
+            pick = jax.random.categorical(jax.random.fold_in(key, 2**31), jnp.log(weights), 0)
+        return {
+            name: jnp.where(seen, _pick(jnp.broadcast_to(values, shape), pick), jnp.nan)
+            for name, values in result.outcomes.items()
+        }
+
+    def to_frame(self, table: Table, outcomes: Mapping[str, Any]) -> pd.DataFrame:
+        """The user's frame with generated `outcomes` in it: the inverse of `prepare`."""
+        frame = table.frame.to_pandas()
+        for name, values in outcomes.items():
+            frame[name] = table.to_rows(values)
+        return frame
+
+
+class Model(AbstractModel):
+    """A model made of two functions.
+
+    Args:
+        simulate: `simulate(params, draws, data, smooth)` returns one sample's outcome columns
+            by name, or `Weighted` rows.
+        draw: `draw(key, data)` returns one sample's shocks, as any pytree. None if there are none.
+        params: Start values by name, in natural units: numbers, arrays or `Param`s.
+        observed_if: Such as `{"wage": "works"}`, when the model explains why an outcome is
+            missing. `simulate` then returns the wage of everyone.
+    """
+
+    _simulate: Callable[..., Outcomes]
+    _draw: Callable[..., PyTree] | None
+    _params: tuple[tuple[str, Param], ...]
+    _observed_if: tuple[tuple[str, str], ...]
+
+    @spelled
+    def __init__(
+        self,
+        simulate: Callable[..., Outcomes],
+        draw: Callable[..., PyTree] | None,
+        params: Values,
+        *,
+        observed_if: Mapping[str, str] | None = None,
+    ):
+        if not callable(simulate) or not (draw is None or callable(draw)):
+            raise ModelError("Call jaxii.Model(simulate, draw, params) with two functions.")
+        self._simulate, self._draw = simulate, draw
+        self._params = tuple(declare(params).items())
+        self._observed_if = tuple((observed_if or {}).items())
+
+    def parameters(self, table: Table) -> Values:
+        return dict(self._params)
+
+    def draw(self, key: PRNGKeyArray, data: Sample) -> PyTree:
+        return None if self._draw is None else self._draw(key, data)
+
+    def simulate(self, params: Params, draws: PyTree, data: Sample, smooth: Smooth) -> Outcomes:
+        return self._simulate(params, draws, data, smooth)
+
+    def observed_if(self) -> Mapping[str, str]:
+        return dict(self._observed_if)
+
+
+def _pick(copies: Array, index: Array) -> Array:
+    return jnp.take_along_axis(copies, index[None], 0)[0]

@@ -1,0 +1,121 @@
+"""The dynamic probit: Models 1, 2 and 3 of Keane and Smith (2003)."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxii.auxiliary import regressors
+from jaxii.auxiliary.ols import OLS
+from jaxii.data import expressions, formula as formulas
+from jaxii.data.sample import Sample
+from jaxii.data.table import Table
+from jaxii.errors import DataError, check_choice, spelled
+from jaxii.model import AbstractModel
+from jaxii.models import common
+from jaxii.params import Param, Params, Values
+from jaxii.smoothing import Smooth
+
+
+class DynamicProbit(AbstractModel):
+    """A binary choice over time, with state dependence and serially correlated errors.
+
+        y[t] = 1 if x[t]·β + lag·y[t−1] + ε[t] ≥ 0,    ε[t] = rho·ε[t−1] + η[t],    η ~ N(0, 1)
+
+    A unit's history starts, from ε = 0, in its first period with covariates. Rows with covariates
+    and no outcome are simulated but not matched, which is Model 3.
+
+    Args:
+        formula: The outcome and the covariates, such as `"y ~ x"`.
+        lagged: Whether the last choice enters utility, with coefficient `lag`.
+        serial: Whether errors are serially correlated, with coefficient `rho`.
+        initial: `"zero"` starts from y = 0. `"observed"` takes each unit's first observed outcome
+            as given, with ε = 0 in that period.
+    """
+
+    outcome: str
+    covariates: str
+    lagged: bool
+    serial: bool
+    initial: str
+
+    @spelled
+    def __init__(
+        self, formula: str, lagged: bool = True, serial: bool = True, initial: str = "zero"
+    ):
+        check_choice("initial", initial, ("zero", "observed"))
+        parsed = formulas.parse(formula)
+        if parsed.outcome in formulas.mentioned(parsed.terms):
+            raise DataError(f"Take {parsed.outcome!r} out of the covariates: lagged=True adds its lag.")
+        self.outcome, self.covariates = parsed.outcome, parsed.right
+        self.lagged, self.serial, self.initial = lagged, serial, initial
+
+    def parameters(self, table: Table) -> Values:
+        dynamics = {"lag": 0.0} if self.lagged else {}
+        dynamics |= {"rho": Param(0.0, lower=-1, upper=1)} if self.serial else {}  # type: ignore[dict-item]
+        return common.coefficients(table, self.covariates, reserved=dynamics) | dynamics
+
+    def draw(self, key: PRNGKeyArray, data: Sample) -> Array:
+        return jax.random.normal(key, data.shape)
+
+    def simulate(self, params: Params, draws: Array, data: Sample, smooth: Smooth) -> Params:
+        lag, rho = params.get("lag", 0.0), params.get("rho", 0.0)
+        if self.initial == "observed":
+            seen = data.known(self.outcome)
+            running = jnp.cumsum(seen, 0) - seen > 0
+            given = jnp.where(seen, data[self.outcome], 0.0)
+        else:
+            running = jnp.cumsum(data.design(self.covariates).known, 0) > 0
+            given = jnp.zeros(data.shape)
+
+        def period(past: tuple[Array, Array], now: tuple[Array, ...]) -> tuple[Array, Array]:
+            (last, error), (index, shock, running, given) = past, now
+            error = jnp.where(running, rho * error + shock, 0.0)
+            choice = smooth.step(index + error)
+            if self.lagged:  # Mixing over the last choice has a far quieter gradient than nesting.
+                choice += last * (smooth.step(index + lag + error) - choice)
+            choice = jnp.where(running, choice, given)
+            return (choice, error), choice  # type: ignore[return-value]
+
+        zeros = jnp.zeros(data.shape[1:])
+        inputs = data.linear(params, self.covariates), draws, running, given
+        return {self.outcome: jax.lax.scan(period, (zeros, zeros), inputs)[1]}
+
+    def prepare(self, table: Table) -> Table:
+        if not table.ordered and (self.lagged or self.serial or self.initial == "observed"):
+            raise DataError(
+                "A dynamic probit needs jaxii.Panel(frame, unit=..., time=...). For independent "
+                "rows, pass lagged=False and serial=False."
+            )
+        return table
+
+    def start(self, table: Table) -> Values:
+        names, terms, outcome = common.regression(table, self.covariates, table.binary(self.outcome))
+        return dict(zip(names, common.rough_probit(terms, outcome), strict=True))
+
+    def default_auxiliary(self, table: Table) -> OLS:
+        """A linear probability model in the covariates, three lagged choices and two of each lag."""
+        y, text = expressions.quote(self.outcome), self.covariates
+        depths = range(1, 4) if self.lagged or self.serial else range(0)
+        terms = [
+            formulas.spell(term)
+            for term in formulas.parse(text).terms
+            if len(term) == 1 and term[0].plain and all(map(table.is_numeric, term[0].columns))
+        ]
+        extras = ["1"]
+        for k in depths:
+            # With an observed start, the first period is given, so it must not be matched.
+            fill = "" if k == 1 and self.initial == "observed" else ", fill=0"
+            extras += [f"lag({y}, {k}{fill})", f"lag(0 * {y}, {k}, fill=1)"]
+            extras += [f"lag({t.strip('{}')}, {k}, fill=0)" for t in terms if k < 3 and _moves(table, t)]
+        base = f"{y} ~ {text}"
+        if self.initial == "observed":
+            base += f" + lag({y}, 1)"
+        return OLS(regressors.extend(table, base, [e for e in extras if e not in base]), variance=False)
+
+
+def _moves(table: Table, term: str) -> bool:
+    """Whether a covariate changes over time within some unit."""
+    (factor,) = formulas.parse(f"0 + {term}").terms[0]
+    values = formulas.evaluate(table, factor, np.zeros(table.shape, bool))
+    return bool((np.abs(np.diff(values, axis=0)) > 0).any())

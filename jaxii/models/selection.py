@@ -1,0 +1,115 @@
+"""Sample selection: Heckman's (1979) model, and section 5 of Keane and Smith (2003)."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxii.auxiliary import regressors
+from jaxii.auxiliary.ols import OLS
+from jaxii.auxiliary.stack import Stack
+from jaxii.data import formula as formulas
+from jaxii.data.expressions import quote
+from jaxii.data.reader import design
+from jaxii.data.sample import Sample
+from jaxii.data.table import Table
+from jaxii.errors import DataError, spelled
+from jaxii.model import AbstractModel
+from jaxii.models import common
+from jaxii.params import Param, Params, Values
+from jaxii.smoothing import Smooth
+
+
+class Selection(AbstractModel):
+    """A wage that is seen only for those who work.
+
+        wage = x·β + sigma·η₁,    works = 1 if z·γ + δ·wage + η₂ ≥ 0,    corr(η₁, η₂) = rho
+
+    Coefficients are named after their equation, as in `lwage.educ`. The wage of those who do not
+    work may be missing; whatever stands there is ignored.
+
+    Args:
+        outcome: The wage equation, such as `"lwage ~ educ"`.
+        selection: The work equation, such as `"inlf ~ educ + age"`, which is Heckman's form with
+            δ = 0. Naming the wage among its terms, as in `"inlf ~ age + lwage"`, gives Keane and
+            Smith's form. That needs a covariate that moves the wage and not utility.
+    """
+
+    wage: str
+    works: str
+    wage_terms: str
+    work_terms: str
+    wage_in_utility: bool
+
+    @spelled
+    def __init__(self, outcome: str, selection: str):
+        first, second = formulas.parse(outcome), formulas.parse(selection)
+        self.wage, self.works, self.wage_terms = first.outcome, second.outcome, first.right
+        others = [term for term in second.terms if formulas.name(term) != self.wage]
+        if {self.wage, self.works} & {*formulas.mentioned([*others, *first.terms])}:
+            raise DataError(
+                f"The only outcome that may be a regressor is {self.wage!r}, as a term of its own "
+                "in the selection equation."
+            )
+        self.wage_in_utility = len(others) < len(second.terms)
+        self.work_terms = " + ".join(["0", *map(formulas.spell, others)])
+
+    def parameters(self, table: Table) -> Values:
+        return {
+            **common.coefficients(table, self.wage_terms, f"{self.wage}."),
+            **common.coefficients(table, self.work_terms, f"{self.works}."),
+            **({f"{self.works}.{self.wage}": 0.0} if self.wage_in_utility else {}),
+            "sigma": Param(1.0, lower=0),
+            "rho": Param(0.0, lower=-1, upper=1),
+        }
+
+    def draw(self, key: PRNGKeyArray, data: Sample) -> Array:
+        return jax.random.normal(key, (2, *data.shape))
+
+    def simulate(self, params: Params, draws: Array, data: Sample, smooth: Smooth) -> Params:
+        rho = params["rho"]
+        wage = data.linear(params, self.wage_terms, f"{self.wage}.") + params["sigma"] * draws[0]
+        taste = rho * draws[0] + jnp.sqrt(1 - rho**2) * draws[1]
+        utility = data.linear(params, self.work_terms, f"{self.works}.") + taste
+        if self.wage_in_utility:
+            utility += params[f"{self.works}.{self.wage}"] * wage
+        return {self.wage: wage, self.works: smooth.step(utility)}
+
+    def observed_if(self) -> dict[str, str]:
+        return {self.wage: self.works}
+
+    def start(self, table: Table) -> Values:
+        works = table.binary(self.works)
+        names, terms, chosen = common.regression(table, self.work_terms, works)
+        start = dict(zip(names, common.rough_probit(terms, chosen), strict=True))
+        start = {f"{self.works}.{name}": value for name, value in start.items()}
+        wages = np.where(works == 1, table.numbers(self.wage), np.nan)
+        names, terms, wages = common.regression(table, self.wage_terms, wages)
+        slopes = common.least_squares(terms, wages)
+        start |= {f"{self.wage}.{name}": value for name, value in zip(names, slopes, strict=True)}
+        return start | {"sigma": np.std(wages - slopes @ terms)}
+
+    def default_auxiliary(self, table: Table) -> Stack:
+        """Heckman's two steps, each by least squares: work, and the wage among workers.
+
+        Both get the inverse Mills ratio of a rough probit. It is only a regressor that is the
+        same in every sample, so it need not be right.
+        """
+        from scipy.special import log_ndtr
+
+        wage, works = quote(self.wage), quote(self.works)
+        choice = f"{works} ~ {self.work_terms}"
+        if self.wage_in_utility:
+            choice = regressors.extend(table, choice, map(formulas.spell, self._wage_terms()))
+        right = choice.partition("~")[2]
+        _, terms, chosen = common.regression(table, right, table.numbers(self.works))
+        built = design(table, right)
+        index = np.tensordot(common.rough_probit(terms, chosen), built.matrix, 1)
+        mills = np.exp(-(index**2) / 2 - log_ndtr(index)) / np.sqrt(2 * np.pi)
+        table.add("mills_ratio", np.where(built.known, mills, np.nan))
+        work = OLS(regressors.extend(table, choice, ["mills_ratio"]), variance=False)
+        pay = regressors.extend(table, f"{wage} ~ {self.wage_terms}", ["mills_ratio"])
+        return Stack([work, OLS(pay)])
+
+    def _wage_terms(self) -> tuple[formulas.Term, ...]:
+        return formulas.parse(self.wage_terms).terms

@@ -1,0 +1,1 @@
+"""The papers' designs, and examples on real data."""
