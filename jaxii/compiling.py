@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -123,7 +124,17 @@ def _compile(
         return jax.tree.map(lambda value: value[None], result)
 
     run.__name__ = function.__name__
-    return jax.jit(run, compiler_options=_compiler_options())
+    compiled, lock, ready = jax.jit(run, compiler_options=_compiler_options()), threading.Lock(), []
+
+    def guarded(*arguments: Any) -> Any:
+        if ready:
+            return compiled(*arguments)
+        with lock:  # Threads that arrive together wait for one compilation.
+            result = compiled(*arguments)
+        ready.append(True)
+        return result
+
+    return guarded
 
 
 @functools.cache

@@ -21,10 +21,13 @@ from jaxii.auxiliary.regressors import Regression
 from jaxii.data import expressions, sample as samples
 from jaxii.data.expressions import Read
 from jaxii.data.formula import Column, Term
+from jaxii.data.reader import Reader
 from jaxii.data.sample import Sample
+from jaxii.data.table import Table
 
 # One large matrix product does about this many multiplications in the time of one in a small.
 _SHARING_GAIN = 4
+Products = tuple[Array, Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +65,7 @@ class Block(eqx.Module):
         simulated = (jnp.concatenate(rows) - self.centre[:, None]) * (1 / self.scale)[:, None]
         return jnp.where(self.mask, simulated, 0.0), weights * self.mask
 
-    def products(self, sample: Sample) -> tuple[Array, Array]:
+    def products(self, sample: Sample) -> Products:
         """Cross-products among the fixed vectors, and of the simulated vectors with all."""
 
         def one(copy: Sample) -> tuple[Array, Array]:
@@ -80,26 +83,36 @@ class Place:
     block: int
     index: tuple[tuple[int, ...], ...]
 
-    def gather(self, products: tuple[Array, Array], rows: Any, columns: Any) -> Array:
-        """The regression's cross-products of some of its columns with others."""
-        fixed, moving = products
-        index = np.array(self.index)
-        left, right = index[:, rows, None], index[:, None, columns]
-        low, high = np.minimum(left, right), np.maximum(left, right)
-        if high.max() < len(fixed):  # The same for all simulations, and so is whatever follows.
-            return fixed[high, low].sum(0)
-        padded = jnp.pad(fixed, ((0, 0), (0, len(moving))))
-        return jnp.concatenate([padded, moving]).reshape(-1)[high * padded.shape[1] + low].sum(0)
+
+def gather(products: Sequence[Products], places: Sequence[Place], columns: np.ndarray) -> Array:
+    """For each place, the cross-products of a row of `columns`. A column of -1 gives zeros."""
+    parts, size = max(len(place.index) for place in places), columns.shape[1]
+    index = np.zeros((len(places), parts, size, size), int)
+    tables, starts = [jnp.zeros(1)], {}
+    for row, place, chosen in zip(index, places, columns, strict=True):
+        fixed, moving = products[place.block]
+        at = np.array(place.index)[:, np.maximum(chosen, 0)]
+        low, high = np.minimum(at[:, None], at[..., None]), np.maximum(at[:, None], at[..., None])
+        live = (chosen >= 0) & (chosen[:, None] >= 0)
+        # Leaving out what is not read keeps products of covariates the same for all simulations.
+        for table, first, wanted in ((fixed, 0, high < len(fixed)), (moving, len(fixed), high >= len(fixed))):
+            if (wanted & live).any():
+                if (place.block, first) not in starts:
+                    starts[place.block, first] = sum(len(t) for t in tables)
+                    tables.append(table.reshape(-1))
+                found = starts[place.block, first] + (high - first) * table.shape[1] + low
+                row[: len(at)] += found * (wanted & live)
+    return jnp.concatenate(tables)[index].sum(1)
 
 
 Scaling = tuple[np.ndarray, np.ndarray]
 
 
 def arrange(
-    members: Sequence[Regression], even: bool
+    members: Sequence[Regression], reader: Reader
 ) -> tuple[tuple[Block, ...], tuple[Place, ...], list[Scaling]]:
     """Blocks for some regressions, each one's place in them, and its columns' centres and scales."""
-    shared = _shared(members) if even and members[0].mask.ndim == 2 else None
+    shared = _shared(members, reader.table) if reader.even and members[0].mask.ndim == 2 else None
     if shared:
         return shared
     scalings = [regressors.standardise(m.observed, m.centred) for m in members]
@@ -131,62 +144,82 @@ def _own(number: int, member: Regression, centre: Any, scale: Any) -> tuple[Bloc
     return block, Place(number, (tuple(position.get(i, 0) for i in range(len(columns))),))
 
 
-def _shared(members: Sequence[Regression]) -> Any:
+def _shared(members: Sequence[Regression], table: Table) -> Any:
     """One block for all, if every regression uses the same units in all of its periods."""
     active = [np.flatnonzero(member.mask.any(1)).tolist() for member in members]
     units = members[0].mask[active[0][0]]
     if not all((m.mask[t] == units).all() for m, t in zip(members, active, strict=True)):
         return None
-    centred = all(member.centred for member in members)
-    still: dict[Hashable, Any] = {("Intercept", 0): 1.0}
-    moving: dict[str, tuple[Column, set[int]]] = {}
-    scalings: dict[str, tuple[float, float]] = {}
-    layouts, separate = [], 0
+    pool, centred = _Pool(table, units), all(member.centred for member in members)
+    layouts, scalings, separate = [], [], 0
     for member, periods in zip(members, active, strict=True):
-        sources = [_source(column, member) for column in member.columns]
-        own = regressors.standardise(member.observed, centred)
-        for (name, column, shift), centre, scale in zip(sources, *own, strict=True):
-            centre, scale = scalings.setdefault(name, (centre, scale))
-            if column.simulated:
-                moving.setdefault(name, (column, set()))[1].update(t - shift for t in periods)
-            for t in () if column.simulated or column.values is None else periods:
-                if (name, t - shift) not in still:
-                    still[name, t - shift] = np.where(units, (column.values[t] - centre) / scale, 0)
-        layouts.append((periods, sources))
-        separate += len(periods) * len(sources) * sum(bool(c.simulated) for c in member.columns)
-    runs = {name: Run(c.simulated, tuple(sorted(times))) for name, (c, times) in moving.items()}
+        own = zip(member.columns, *regressors.standardise(member.observed, centred), strict=True)
+        keys, shared = zip(*(pool.add(*column, periods) for column in own), strict=True)
+        layouts.append(list(zip(*keys, strict=True)))
+        scalings.append(tuple(np.array(shared).T))
+        separate += len(periods) * len(keys) * sum(bool(c.simulated) for c in member.columns)
+    runs = {name: Run(c.simulated, tuple(sorted(t))) for name, (c, t) in pool.moving.items() if t}
     vectors = [(name, t) for name, run in runs.items() for t in run.periods or ()]
-    if len(vectors) * (len(vectors) + len(still)) > _SHARING_GAIN * separate:
+    if len(vectors) * (len(vectors) + len(pool.still)) > _SHARING_GAIN * separate:
         return None
-    position = {key: place for place, key in enumerate([*still, *vectors])}
+    position = {key: place for place, key in enumerate([*pool.still, *vectors])}
     block = Block(
-        np.stack([np.broadcast_to(values, units.shape) for values in still.values()]),
-        tuple(_multiplier(moving[name][0], run.periods) for name, run in runs.items()),
-        np.array([scalings[name][0] for name, _ in vectors]),
-        np.array([scalings[name][1] for name, _ in vectors]),
+        np.stack(list(pool.still.values())),
+        tuple(_multiplier(pool.moving[name][0], run.periods) for name, run in runs.items()),
+        *np.array([pool.scalings[name] for name, _ in vectors]).reshape(-1, 2).T,
         units,
         tuple(runs.values()),
         (0,),
         (),
         (),
     )
-    places = tuple(
-        Place(0, tuple(tuple(position.get((n, t - k), 0) for n, _, k in sources) for t in periods))
-        for periods, sources in layouts
-    )
-    return (block,), places, [tuple(np.array([scalings[n] for n, _, _ in s]).T) for _, s in layouts]
+    places = (Place(0, tuple(tuple(position[k] for k in part) for part in own)) for own in layouts)
+    return (block,), tuple(places), scalings
 
 
-def _source(column: Column, member: Regression) -> tuple[str, Column, int]:
-    """A name that equal series share, the column to evaluate, and how far `column` lags it."""
-    if column.values is None and len(column.simulated) == 1:
-        factor = column.simulated[0]
-        base = Column(factor.base, None, (expressions.parse(factor.base),))
-        return factor.base, base, factor.shift
-    if column.factor is not None:
-        return column.factor.base, column, column.factor.shift
-    # Splines and dummies depend on the rows that they were built on, so they are not shared.
-    return f"{column.name} {id(member)}" if column.values is not None else column.name, column, 0
+class _Pool:
+    """The distinct vectors of a shared block. A series and its lags share a centre and a scale."""
+
+    def __init__(self, table: Table, units: np.ndarray):
+        self.table, self.units = table, units
+        self.still: dict[Hashable, np.ndarray] = {}
+        self.moving: dict[Hashable, tuple[Column, set[int]]] = {}
+        self.scalings: dict[Hashable, tuple[float, float]] = {}
+        self._fixed(1.0)
+
+    def add(self, column: Column, centre: float, scale: float, periods: list[int]) -> Any:
+        """The key of the column's vector in each of `periods`, and its centre and scale."""
+        lone = column.simulated[0] if column.values is None and len(column.simulated) == 1 else None
+        factor = column.factor or lone
+        # Splines and dummies depend on the rows that they were built on, so a name is not enough.
+        name: Hashable = column.name if column.values is None else id(column)
+        name = factor.base if factor else name
+        shift, filled = 0, []
+        if lone is not None:
+            base = expressions.parse(lone.base)
+            reads = [(read, back + lone.shift) for read, back in base.reads]
+            known = expressions.all_known(self.table.known, reads, np.ones(self.table.shape, bool))
+            known = known[:, self.units]
+            filled = [t for t in periods if not known[t].any()]
+            if known.all(1)[periods].sum() + len(filled) == len(periods):
+                column, shift = Column(lone.base, None, (base,)), lone.shift
+            else:  # The fill applies to some units only, so this is a series of its own.
+                name, filled = lone.text, []
+        centre, scale = self.scalings.setdefault(name, (centre, scale))
+        keys: list[Hashable] = []
+        for t in periods:
+            if column.simulated and t not in filled:
+                self.moving.setdefault(name, (column, set()))[1].add(t - shift)
+                keys.append((name, t - shift))
+            else:
+                values = lone.fill if lone else 1.0 if column.values is None else column.values[t]
+                keys.append(self._fixed((values - centre) / scale))
+        return keys, (centre, scale)
+
+    def _fixed(self, values: Any) -> Hashable:
+        vector = np.where(self.units, values, 0.0)
+        self.still.setdefault(key := vector.tobytes(), vector)
+        return key
 
 
 def _multiplier(column: Column, periods: tuple[int, ...] | None) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """Least squares, by period or as a system, in closed form from cross-products."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self
 
@@ -13,11 +14,10 @@ from jaxtyping import Array
 from jaxii.auxiliary import gram, regressors
 from jaxii.auxiliary.base import Auxiliary, ByUnit, Labels, Lens, Vector, mean_influence
 from jaxii.auxiliary.regressors import Regression
+from jaxii.auxiliary.systems import System
 from jaxii.data.reader import Reader
 from jaxii.data.sample import Sample, over_copies
 from jaxii.errors import DataError, OptionError, spelled
-
-Products = tuple[Array, Array]
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -53,153 +53,93 @@ class OLS(Auxiliary):
         read = [regressors.read(reader, member.formula, member.periods) for member in members]
         for regression in read:
             regression.check()
-        blocks, places, scalings = gram.arrange(read, reader.even)
-        systems = tuple(
-            System(place, regression.uses, regression.width, member.variance)
-            for member, regression, place in zip(members, read, places, strict=True)
-        )
+        blocks, places, scalings = gram.arrange(read, reader)
+        systems = [System(r.uses, r.width, m.variance) for m, r in zip(members, read, strict=True)]
         labels = [_labels(*parts) for parts in zip(members, read, systems, scalings, strict=True)]
-        return [("OLS", OLSLens(Labels.joined(labels, ["OLS"] * len(labels)), blocks, systems))]
+        # Neighbouring single equations form one group. A system is a group of its own.
+        runs = itertools.groupby(
+            zip(systems, places, strict=True),
+            lambda pair: (pair[0].variance, len(pair[0].uses) > 1 and id(pair[0])),
+        )
+        groups = tuple(Group(*zip(*run, strict=True)) for _, run in runs)
+        return [("OLS", OLSLens(Labels.joined(labels, ["OLS"] * len(labels)), blocks, groups))]
 
 
 @dataclasses.dataclass(frozen=True)
-class System:
-    """The algebra of one regression or system, given its block's cross-products."""
+class Group:
+    """Systems padded to one size and mapped together, which keeps the compiled program small."""
 
-    place: gram.Place
-    uses: tuple[tuple[int, ...], ...]
-    width: int
-    variance: bool
+    systems: tuple[System, ...]
+    places: tuple[gram.Place, ...]
 
     @property
-    def pairs(self) -> list[tuple[int, int]]:
-        """The pairs of equations whose residual covariance is a statistic."""
-        count = len(self.uses) if self.variance else 0
-        return [(i, j) for i in range(count) for j in range(i + 1)]
+    def padded(self) -> System:
+        """The widest system."""
+        return max(self.systems, key=lambda system: system.width)
 
     @property
-    def size(self) -> int:
-        """The number of statistics."""
-        return sum(map(len, self.uses)) + len(self.pairs)
+    def real(self) -> np.ndarray:
+        """The positions of the statistics among those of the padded systems."""
+        live = np.ones((len(self.systems), self.padded.size), bool)
+        for row, system in zip(live, self.systems, strict=True):
+            row[system.width : self.padded.width] = False
+        return np.flatnonzero(live)
 
-    def fit(self, products: Products) -> Vector:
-        """Coefficients, then residual covariances."""
-        outcomes = self.width + np.arange(len(self.uses))
-        slopes, fitted = {}, []
-        for used in dict.fromkeys(self.uses):
-            group = [j for j, other in enumerate(self.uses) if other == used]
-            zy = self.place.gather(products, list(used), outcomes[group])
-            solved = _solve(self.place.gather(products, list(used), list(used)), zy)
-            slopes |= dict(zip(group, solved.T, strict=True))
-            fitted.append((zy[:, :, None] * solved[:, None, :]).sum(0))
-        theta = jnp.concatenate([slopes[j] for j in range(len(self.uses))])
-        if not self.variance:
-            return theta
-        if len(fitted) == 1:
-            squares = self.place.gather(products, outcomes, outcomes) - fitted[0]
-        else:
-            squares = self._moments(theta, products)[1]
-        return jnp.concatenate([theta, self._lower(squares) / self._count(products)])
+    def pad(self, theta: Vector) -> Array:
+        """θ for each padded system: the extra regressors have zero coefficients."""
+        index = np.full(len(self.systems) * self.padded.size, len(theta))
+        index[self.real] = np.arange(len(theta))
+        return jnp.append(theta, 0.0)[index.reshape(len(self.systems), -1)]
 
-    def score(self, theta: Vector, products: Products) -> Vector:
-        """The mean estimating equations: for one equation, the Gaussian score."""
-        crossed, squares = self._moments(theta, products)
-        parts = [crossed[np.array(used), j] for j, used in enumerate(self.uses)]
-        means = jnp.concatenate([*parts, self._lower(squares)]) / self._count(products)
-        targets = theta.at[: self.size - len(self.pairs)].set(0.0)
-        return (means - targets) * self._precisions(theta)
+    def grams(self, products: list[gram.Products]) -> tuple[Array, Array, Array]:
+        """Each padded system's mean cross-products, for its regressors and in full, and its size."""
+        width, widths = self.padded.width, [system.width for system in self.systems]
+        columns = np.tile(np.arange(width + len(self.padded.uses)), (len(widths), 1))
+        for row, own in zip(columns, widths, strict=True):
+            row[own:width], row[width:] = -1, row[width:] - (width - own)
+        sizes = jnp.stack([products[p.block][0][0, 0] * len(p.index) for p in self.places])
 
-    def influence(self, theta: Vector, vectors: list[Array], weights: Array) -> Array:
-        """Each cell's weighted term in `score`, before its target and precision are applied."""
-        total, loadings = 0.0, self._loadings(theta)
-        for index in self.place.index:
-            columns = [vectors[i] for i in index]
-            errors = [
-                columns[self.width + j] + sum(loadings[i, j] * columns[i] for i in used)
-                for j, used in enumerate(self.uses)
-            ]
-            terms = [columns[i] * errors[j] for j, used in enumerate(self.uses) for i in used]
-            total += jnp.stack(terms + [errors[i] * errors[j] for i, j in self.pairs])
-        return total * weights * self._precisions(theta)[:, None]
+        def means(chosen: np.ndarray) -> Array:
+            filler = np.eye(chosen.shape[1]) * (chosen < 0)[:, None]
+            return gram.gather(products, self.places, chosen) / sizes[:, None, None] + filler
 
-    def loglik(self, theta: Vector, products: Products) -> Array:
-        """The Gaussian log-likelihood, with the covariance concentrated out if it is no statistic.
-
-        Where equations have different regressors, least squares does not maximise the joint
-        likelihood. They then count as independent, and so does each covariance between them.
-        """
-        count, joint = self._count(products), len(set(self.uses)) == 1
-        found = self._moments(theta, products)[1] / count
-        claimed = found
-        if self.variance:
-            i, j = np.array(self.pairs).T
-            lower = theta[-len(self.pairs) :]
-            claimed = jnp.zeros_like(found).at[i, j].set(lower).at[j, i].set(lower)
-        if joint and len(self.uses) > 1:
-            root = jnp.linalg.cholesky(claimed)
-            misfit = jnp.trace(jax.scipy.linalg.cho_solve((root, True), found))
-            return -count * (jnp.log(jnp.diag(root)).sum() + misfit / 2)
-        value = (jnp.log(jnp.diag(claimed)) + jnp.diag(found) / jnp.diag(claimed)).sum()
-        if self.variance and not joint:
-            best = self._moments(self.fit(products), products)[1] / count
-            value += (jnp.tril(claimed - best, -1) ** 2 / jnp.outer(*[jnp.diag(best)] * 2)).sum()
-        return -count * value / 2
-
-    def _count(self, products: Products) -> Array:
-        return products[0][0, 0] * len(self.place.index)
-
-    def _lower(self, matrix: Array) -> Array:
-        return matrix[tuple(np.array(self.pairs, int).reshape(-1, 2).T)]
-
-    def _loadings(self, theta: Vector) -> Array:
-        """The matrix that turns the columns into residuals."""
-        rows = [i for used in self.uses for i in used]
-        equations = [j for j, used in enumerate(self.uses) for _ in used]
-        start = np.eye(self.width + len(self.uses), len(self.uses), -self.width)
-        return jnp.asarray(start).at[np.array(rows), np.array(equations)].set(-theta[: len(rows)])
-
-    def _moments(self, theta: Vector, products: Products) -> tuple[Array, Array]:
-        """Cross-products of the columns with the residuals, and of the residuals."""
-        every, loadings = np.arange(self.width + len(self.uses)), self._loadings(theta)
-        crossed = self.place.gather(products, every, every) @ loadings
-        return crossed, loadings.T @ crossed
-
-    def _precisions(self, theta: Vector) -> Array:
-        if not self.variance:
-            return jnp.ones(self.size)
-        first = self.size - len(self.pairs)
-        own = [1 / theta[first + self.pairs.index((j, j))] for j in range(len(self.uses))]
-        slopes = [jnp.full(len(used), own[j]) for j, used in enumerate(self.uses)]
-        pairs = jnp.stack([own[i] * own[j] / (1 + (i == j)) for i, j in self.pairs])
-        return jnp.concatenate([*slopes, pairs])
+        return means(columns[:, :width]), means(columns), sizes
 
 
 class OLSLens(Lens):
     """Regressions that draw on common blocks of cross-products."""
 
     blocks: tuple[gram.Block, ...]
-    systems: tuple[System, ...] = eqx.field(static=True)
+    groups: tuple[Group, ...] = eqx.field(static=True)
 
-    def _each(self, per_block: list[Any]) -> Iterator[tuple[System, slice, Any]]:
-        first = 0
-        for system in self.systems:
-            yield system, slice(first, first + system.size), per_block[system.place.block]
-            first += system.size
-
-    def _products(self, sample: Sample) -> Iterator[tuple[System, slice, Products]]:
-        return self._each([block.products(sample) for block in self.blocks])
+    def _each(self, sample: Sample) -> Iterator[tuple[Group, slice, Array, Array, Array]]:
+        products, first = [block.products(sample) for block in self.blocks], 0
+        for group in self.groups:
+            yield group, slice(first, first + len(group.real)), *group.grams(products)
+            first += len(group.real)
 
     def fit(self, sample: Sample, start: Vector | None) -> Vector:
-        return jnp.concatenate([system.fit(p) for system, _, p in self._products(sample)])
+        return jnp.concatenate([
+            jax.vmap(group.padded.fit)(regressors, grams).reshape(-1)[group.real]
+            for group, _, regressors, grams, _ in self._each(sample)
+        ])  # fmt: skip
 
     def score(self, theta: Vector, sample: Sample) -> Vector:
-        return jnp.concatenate([s.score(theta[at], p) for s, at, p in self._products(sample)])
+        return jnp.concatenate([
+            jax.vmap(group.padded.score)(group.pad(theta[at]), grams).reshape(-1)[group.real]
+            for group, at, _, grams, _ in self._each(sample)
+        ])  # fmt: skip
 
     def loglik(self, theta: Vector, sample: Sample) -> Array:
-        return jnp.stack([s.loglik(theta[at], p) for s, at, p in self._products(sample)]).sum()
+        return jnp.stack([
+            jax.vmap(group.padded.loglik)(group.pad(theta[at]), grams) @ sizes
+            for group, at, _, grams, sizes in self._each(sample)
+        ]).sum()  # fmt: skip
 
     def influence(self, theta: Vector, sample: Sample) -> ByUnit:
         units = sample.shape[-1]
+        members = [pair for g in self.groups for pair in zip(g.systems, g.places, strict=True)]
+        thetas = jnp.split(theta, np.cumsum([system.size for system, _ in members])[:-1])
 
         def to_units(values: Array, block: gram.Block) -> Array:
             if len(sample.shape) == 1 and block.periods is not None:
@@ -208,9 +148,10 @@ class OLSLens(Lens):
 
         def totals(copy: Sample) -> list[tuple[Array, Array]]:
             parts, built = [], [(block, *block.vectors(copy)) for block in self.blocks]
-            for system, at, (block, simulated, weights) in self._each(built):
-                terms = system.influence(theta[at], [*block.fixed, *simulated], weights)
-                count = weights[None] * len(system.place.index)
+            for (system, place), own in zip(members, thetas, strict=True):
+                block, simulated, weights = built[place.block]
+                columns = jnp.concatenate([block.fixed, simulated])[np.array(place.index)]
+                terms, count = system.terms(own, columns) * weights, weights[None] * len(columns)
                 parts.append((to_units(terms, block), to_units(count, block)))
             return parts
 
@@ -218,10 +159,6 @@ class OLSLens(Lens):
 
     def trouble(self, statistic: int) -> str:
         return "The regressors are collinear, or an outcome that is a regressor does not vary."
-
-
-def _solve(matrix: Array, right: Array) -> Array:
-    return jax.scipy.linalg.solve(matrix, right, assume_a="pos")
 
 
 def _labels(member: OLS, read: Regression, system: System, scaling: gram.Scaling) -> Labels:
@@ -235,7 +172,7 @@ def _labels(member: OLS, read: Regression, system: System, scaling: gram.Scaling
         names = tuple(f"{outcomes[j]} ~ {read.columns[i].name}{when}" for i in used)
         parts.append(Labels(names, *read.units(*scaling, j), np.zeros(len(used), bool)))
     scale = scaling[1][read.width :]
-    for i, j in system.pairs:
+    for i, j in system.pairs.T:
         name = f"var({outcomes[i]})" if i == j else f"cov({outcomes[j]}, {outcomes[i]})"
         # y² = y for a 0/1 outcome, so its coefficients and regressors fix its residual variance.
         values = read.observed[read.width + i]

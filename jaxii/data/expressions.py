@@ -26,8 +26,9 @@ class Expression:
         columns: Every column that it mentions.
         reads: The cells without which it is missing. Those under a `fill=` are not among them.
         plain: Whether it is elementwise arithmetic and lags, which JAX can evaluate.
-        base: What is lagged, if the whole factor is a lag without a fill; else the factor.
+        base: What is lagged, if the whole factor is a lag; else the factor.
         shift: The length of that lag.
+        fill: Its fill.
     """
 
     text: str
@@ -38,6 +39,7 @@ class Expression:
     lagged: bool
     base: str
     shift: int
+    fill: Any
 
     def __reduce__(self) -> tuple[Any, ...]:
         return parse, (self.text,)
@@ -63,10 +65,7 @@ def quote(name: str) -> str:
 def parse(text: str) -> Expression:
     """Parse a factor. Names in backticks, or in `Q("…")`, are columns."""
     tree = syntax(text)
-    base, shift = tree, 0
-    if is_call(tree, "lag"):
-        inner, periods, fill = _lag_arguments(tree)
-        base, shift = (inner, periods) if fill is None else (tree, 0)
+    base, shift, fill = _lag_arguments(tree) if is_call(tree, "lag") else (tree, 0, None)
     base_text = source(base)
     rewriter = _Rewriter()
     body = ast.fix_missing_locations(ast.Expression(rewriter.visit(tree)))
@@ -79,6 +78,7 @@ def parse(text: str) -> Expression:
         rewriter.lagged,
         base_text,
         shift,
+        fill,
     )
 
 

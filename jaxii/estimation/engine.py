@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxii import compiling, memory, progress
+from jaxii import compiling, memory, parallel, progress
 from jaxii.estimation.pipeline import Observed, Pipeline
 from jaxii.estimation.setup import Setup
 
@@ -64,14 +64,18 @@ class Engine:
         return self._last[1]
 
     def _binding(self, point: Any, count: int, pooled: bool) -> Binding:
-        linearise = self._lanes.kernel(Pipeline.linearise, pooled=pooled)
+        linearise = self._lanes.kernel(Pipeline.linearise, width=self.setup.width, pooled=pooled)
         size = count if pooled else self.setup.batch
+
+        def batch(first: int) -> Any:
+            wanted = np.full(len(point), min(size, count - first), np.int32)
+            return linearise(self._theta, point, self._draws(first, size), wanted)
+
         width = 8 * size * math.prod(point.shape) * len(self.setup.names)
         group = size * int(np.clip(_GROUP_BYTES // width, 1, _GROUP_BATCHES))
         each, total, slopes = [], 0.0, None
         for first in range(0, count, group):
-            batches = range(first, min(first + group, count), size)
-            queued = [linearise(self._theta, point, self._draws(at, size)) for at in batches]
+            queued = parallel.spread(batch, range(first, min(first + group, count), size))
             block = np.concatenate([np.asarray(part) for part in queued], 1, dtype=float)
             block = block[:, : count - first]
             each.append(block[:, :, 0].copy())

@@ -1,5 +1,6 @@
 """The binding function and the criterion as pure JAX functions, open to every transformation."""
 
+import functools
 import math
 from typing import Any
 
@@ -47,7 +48,7 @@ class Objective(eqx.Module):
         root = None if criterion.likelihood else criterion.root[lane]
         pooled, count = setup.options.pooled, stage.simulations
         parts = jax.tree.map(jnp.asarray, (*arrays, root, float(stage.smoothing), engine.roots[lane]))
-        made = cls(pipeline, *parts, None, count, count if pooled else setup.batch, pooled)
+        made = cls(pipeline, *parts, None, count, count if pooled else setup.width, pooled)
         if count * setup.attached.traits.draw_bytes > _KEPT_DRAW_BYTES:
             return made
         return eqx.tree_at(lambda o: o.draws, made, _draws(made), is_leaf=lambda leaf: leaf is None)
@@ -66,7 +67,10 @@ class Objective(eqx.Module):
         @jax.checkpoint  # Reverse mode then holds one batch at a time, not all of them.
         def one(batch: tuple[Array, PyTree]) -> Array:
             draws = simulator.draw(self.key, batch[0]) if batch[1] is None else batch[1]
-            return self.pipeline.statistics(params, self.theta, self.smoothing, draws, self.pooled)
+            each = functools.partial(
+                self.pipeline.statistics, params, self.theta, self.smoothing, pooled=self.pooled
+            )
+            return each(draws) if self.pooled else jax.vmap(each)(draws)
 
         each = jax.lax.map(one, (self.indices(), self.draws))
         return each.reshape(-1, each.shape[-1])[: self.count].mean(0)

@@ -46,14 +46,12 @@ class Pipeline(eqx.Module):
 
     def statistics(
         self, params: Params, theta: Vector, smoothing: ArrayLike, draws: PyTree, pooled: bool
-    ) -> Float[Array, "simulations statistics"]:
-        """The statistics of each simulation in `draws`, or one row for all of them pooled."""
-        measure = self.lens.score if self.scores else lambda at, sample: self.lens.fit(sample, at)
+    ) -> Vector:
+        """The statistics of one simulation or, if `pooled`, of a stack of them taken together."""
 
-        def at(width: ArrayLike) -> Array:
-            if pooled:
-                return measure(theta, self._pool(params, draws, width))[None]
-            return jax.vmap(lambda d: measure(theta, self.simulator.run(params, d, width)))(draws)
+        def at(scale: ArrayLike) -> Vector:
+            sample = (self._pool if pooled else self.simulator.run)(params, draws, scale)
+            return self.lens.score(theta, sample) if self.scores else self.lens.fit(sample, theta)
 
         if not self.ratio:
             return at(smoothing)
@@ -101,18 +99,33 @@ class Pipeline(eqx.Module):
         return self.simulator.draw(root, indices)
 
     def linearise(
-        self, theta: Vector, point: Array, draws: PyTree, pooled: bool = False
+        self, theta: Vector, point: Array, draws: PyTree, count: Array, width: int, pooled: bool
     ) -> Float[Array, "simulations 1+parameters statistics"]:
-        """Each simulation's statistics and their derivatives. `point` is the parameters, then λ."""
+        """The statistics of the first `count` simulations in `draws`, and their derivatives.
 
-        def statistics(free: Array) -> Array:
-            return self.statistics(self.simulator.params(free), theta, point[-1], draws, pooled)
+        `point` is the parameters, then λ. Simulations are mapped `width` at a time, so that
+        their intermediate values stay in cache.
+        """
 
-        def push(direction: Array) -> tuple[Array, Array]:
-            return jax.jvp(statistics, (point[:-1],), (direction,))
+        def one(draw: PyTree) -> Array:
+            def statistics(free: Array) -> Vector:
+                return self.statistics(self.simulator.params(free), theta, point[-1], draw, pooled)
 
-        values, slopes = jax.vmap(push, out_axes=(None, 1))(jnp.eye(len(point) - 1))
-        return jnp.concatenate([values[:, None], slopes], 1)
+            def push(direction: Array) -> tuple[Array, Array]:
+                return jax.jvp(statistics, (point[:-1],), (direction,))
+
+            value, slopes = jax.vmap(push, out_axes=(None, 0))(jnp.eye(len(point) - 1))
+            return jnp.concatenate([value[None], slopes])
+
+        if pooled or width == len(draws[1]):
+            return one(draws)[None] if pooled else jax.vmap(one)(draws)
+        groups = jax.tree.map(lambda d: d.reshape(-1, width, *d.shape[1:]), draws)
+
+        def fill(index: Array, done: Array) -> Array:
+            return done.at[index].set(jax.vmap(one)(jax.tree.map(lambda d: d[index], groups)))
+
+        empty = jnp.zeros((*groups[1].shape, len(point), len(theta)))
+        return jax.lax.fori_loop(0, -(-count // width), fill, empty).reshape(-1, *empty.shape[2:])
 
     def influence(
         self, theta: Vector, point: Array, draws: PyTree, shares: Float[Array, "sums simulations"]

@@ -59,6 +59,9 @@ def run(criterion: Criterion, start: np.ndarray, diagnose: bool = True) -> Fits:
         point, iterations = found.point, iterations + found.iterations
     if criterion.adaptive:
         criterion.reweigh(criterion.variance_at(point, last.simulations))
+        if early and early[-1] != last:  # Follow the new weights while steps are still cheap.
+            found = solve(criterion, early[-1], point, _PILOT_TOLERANCE)
+            point, iterations = found.point, iterations + found.iterations
     found = solve(criterion, last, point, solver.tolerances()[0])
     found = found._replace(iterations=found.iterations + iterations)
     return conclude(criterion, found, diagnose)

@@ -22,7 +22,8 @@ from jaxii.model import AbstractModel
 from jaxii.params import Space
 from jaxii.simulator import Attached
 
-_CPU_BATCH_BYTES = 1.25 * memory.MIB  # A batch and its tangents should stay in cache.
+_CPU_WIDTH_BYTES = 0.6 * memory.MIB  # What is mapped at once, with its tangents, stays in cache.
+_CPU_BATCH_BYTES = 3.5 * memory.MIB
 _SERIES_WIDTH = 16  # A recursion over time is vectorised across simulations alone.
 
 
@@ -34,6 +35,7 @@ class Setup:
         attached: The model and its data. Its space holds the start values.
         groups: The number of independent rows, units or clusters, or of periods in a series.
         batch: How many simulations one compiled call takes.
+        width: How many of those it maps at once.
     """
 
     attached: Attached
@@ -43,6 +45,7 @@ class Setup:
     covariance: Covariance
     groups: int
     batch: int
+    width: int
     devices: tuple[Any, ...]
 
     @property
@@ -102,9 +105,9 @@ def complete(attached: Attached, auxiliary: Any, options: Options) -> Setup:
     stages = options.stages(traits, int(reader.used.sum()))
     covariance = options.covariance_for(table.ordered and len(table.shape) == 1, traits)
     devices = _devices(options.devices)
-    batch = _batch(attached, stages, options.batch_size, len(devices))
+    batch, width = _batch(attached, stages, options.batch_size, len(devices))
     _check_memory(attached, len(lens.labels.names), stages, batch, options.pooled)
-    return Setup(attached, pipeline, options, stages, covariance, groups, batch, devices)
+    return Setup(attached, pipeline, options, stages, covariance, groups, batch, width, devices)
 
 
 def row_weights(table: Table, name: str | None) -> np.ndarray | None:
@@ -203,20 +206,27 @@ def _working_bytes(attached: Attached) -> int:
     return attached.traits.sample_bytes * (1 + len(attached.space.free))
 
 
-def _batch(attached: Attached, stages: Sequence[Stage], asked: int | None, devices: int) -> int:
+def _batch(
+    attached: Attached, stages: Sequence[Stage], asked: int | None, devices: int
+) -> tuple[int, int]:
+    """How many simulations a compiled call takes, and how many of those it maps at once."""
     counts, table = [stage.simulations for stage in stages], attached.reader.table
-    each = _working_bytes(attached)
+    each, draws = _working_bytes(attached), attached.traits.draw_bytes
     if asked is not None:
-        size = min(asked, max(counts))
-    elif jax.default_backend() == "cpu":
-        size = max(int(_CPU_BATCH_BYTES // each), 1)
+        width = min(asked, max(counts))
+    elif jax.default_backend() != "cpu":  # An accelerator wants as much at once as fits.
+        width = int(np.clip(memory.limit() / 32 // (each + draws), 1, max(counts)))
+    else:
+        width = max(int(_CPU_WIDTH_BYTES // each), 1)
         if table.ordered and len(table.shape) == 1 and each < 16 * memory.MIB:
-            size = max(size, _SERIES_WIDTH)
-        size = min(size, max(min(counts), max(counts) // 32))
-        size = min(range(size, size // 2, -1), key=lambda b: sum(-count % b for count in counts))
-    else:  # An accelerator wants as much at once as fits, with room for intermediate values.
-        size = int(np.clip(memory.limit() / 32 // (each + attached.traits.draw_bytes), 1, max(counts)))
-    return math.ceil(size / max(devices, 1)) * max(devices, 1)
+            width = max(width, _SERIES_WIDTH)
+        width = min(width, max(min(counts), max(counts) // 32))
+        width = min(range(width, width // 2, -1), key=lambda w: sum(-count % w for count in counts))
+        if not devices:  # Long calls spread their overhead; several calls keep the cores busy.
+            most = min(max(counts) // 2, _CPU_BATCH_BYTES // each, _CPU_BATCH_BYTES // 3 // (draws + 1))
+            return width * max(int(most) // width, 1), width
+    width = math.ceil(width / max(devices, 1)) * max(devices, 1)
+    return width, width
 
 
 def _check_memory(

@@ -106,7 +106,9 @@ class DynamicProbit(AbstractModel):
         for k in depths:
             # With an observed start, the first period is given, so it must not be matched.
             fill = "" if k == 1 and self.initial == "observed" else ", fill=0"
-            extras += [f"lag({y}, {k}{fill})", f"lag(0 * {y}, {k}, fill=1)"]
+            known = expressions.shifted(np, table.known(self.outcome), k, -len(table.shape), False)
+            table.add(f"no_lag_{k}", ~known)
+            extras += [f"lag({y}, {k}{fill})", f"no_lag_{k}"]
             extras += [f"lag({t.strip('{}')}, {k}, fill=0)" for t in terms if k < 3 and _moves(table, t)]
         base = f"{y} ~ {text}"
         if self.initial == "observed":

@@ -1,0 +1,152 @@
+"""The algebra of least squares, given the cross-products of regressors and outcomes."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Gram = Float[Array, "columns columns"]
+_MOST_SWEPT = 12
+
+
+@dataclasses.dataclass(frozen=True)
+class System:
+    """Equations on the same rows. A `gram` holds mean cross-products: regressors, then outcomes.
+
+    Attributes:
+        uses: For each outcome, the positions of its regressors.
+        variance: Whether the residual covariances follow the coefficients in θ.
+    """
+
+    uses: tuple[tuple[int, ...], ...]
+    width: int
+    variance: bool
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """The regressor and the equation of each coefficient."""
+        return np.array([(i, j) for j, used in enumerate(self.uses) for i in used]).T
+
+    @property
+    def pairs(self) -> np.ndarray:
+        """The two equations of each residual covariance."""
+        return np.array(np.tril_indices(len(self.uses) if self.variance else 0))
+
+    @property
+    def size(self) -> int:
+        """The number of statistics."""
+        return self.slopes.shape[1] + self.pairs.shape[1]
+
+    @property
+    def joint(self) -> bool:
+        """Whether all equations have all regressors."""
+        return all(used == tuple(range(self.width)) for used in self.uses)
+
+    def fit(self, regressors: Gram, gram: Gram) -> Array:
+        """θ. The block of `gram` for the `regressors` comes apart, as simulations may share it."""
+        right = gram[: self.width, self.width :]
+        if self.joint:
+            solved = _solve(regressors, right)
+            theta = solved.T.reshape(-1)
+            squares = gram[self.width :, self.width :] - (right[:, :, None] * solved[:, None]).sum(0)
+        else:
+            uses = map(np.array, self.uses)
+            parts = (_solve(regressors[np.ix_(u, u)], right[u, j, None]) for j, u in enumerate(uses))
+            theta = jnp.concatenate(list(parts))[:, 0]
+            squares = self._moments(theta, gram)[1]
+        return jnp.concatenate([theta, self._lower(squares)]) if self.variance else theta
+
+    def score(self, theta: Array, gram: Gram) -> Array:
+        """The mean estimating equations: for one equation, the Gaussian score."""
+        crossed, squares = self._moments(theta, gram)
+        means = crossed[: self.width].T.reshape(-1) if self.joint else crossed[*self.slopes]
+        if self.variance:
+            means = jnp.concatenate([means, self._lower(squares) - theta[len(means) :]])
+        return means * self._precisions(theta)
+
+    def terms(self, theta: Array, columns: Float[Array, "parts columns cells"]) -> Array:
+        """Each cell's term in `score`, up to a constant, summed over the parts."""
+        errors = (columns[:, :, None] * self._loadings(theta)[:, :, None]).sum(1)
+        (rows, equations), (first, second) = self.slopes, self.pairs
+        left = jnp.concatenate([columns[:, rows], errors[:, first]], 1)
+        products = left * errors[:, np.concatenate([equations, second])]
+        return products.sum(0) * self._precisions(theta)[:, None]
+
+    def loglik(self, theta: Array, gram: Gram) -> Array:
+        """The mean Gaussian log-likelihood. A covariance that is no statistic is concentrated out.
+
+        Where equations have different regressors, least squares does not maximise the joint
+        likelihood. They then count as independent, and so does each covariance between them.
+        """
+        found = claimed = self._moments(theta, gram)[1]
+        if self.variance:
+            index = np.zeros(found.shape, int)
+            index[*self.pairs] = index[*self.pairs[::-1]] = np.arange(-self.pairs.shape[1], 0)
+            claimed = theta[-1:, None] if len(self.uses) == 1 else theta[index]
+        if len(self.uses) == 1:
+            return -(jnp.log(claimed) + found / claimed).sum() / 2
+        if self.joint:
+            root = jnp.linalg.cholesky(claimed)
+            misfit = jnp.trace(jax.scipy.linalg.cho_solve((root, True), found))
+            return -jnp.log(jnp.diag(root)).sum() - misfit / 2
+        value = (jnp.log(jnp.diag(claimed)) + jnp.diag(found) / jnp.diag(claimed)).sum()
+        if self.variance:
+            best = self._moments(self.fit(gram[: self.width, : self.width], gram), gram)[1]
+            value += (jnp.tril(claimed - best, -1) ** 2 / jnp.outer(*[jnp.diag(best)] * 2)).sum()
+        return -value / 2
+
+    def _lower(self, matrix: Array) -> Array:
+        return matrix[0] if len(self.uses) == 1 else matrix[*self.pairs]
+
+    def _loadings(self, theta: Array) -> Array:
+        """The matrix that turns the columns into residuals."""
+        count, slopes = len(self.uses), theta[: self.slopes.shape[1]]
+        if self.joint:
+            matrix = slopes.reshape(count, self.width).T
+        else:
+            matrix = jnp.zeros((self.width, count)).at[*self.slopes].set(slopes)
+        return jnp.concatenate([-matrix, np.eye(count)])
+
+    def _moments(self, theta: Array, gram: Gram) -> tuple[Array, Array]:
+        """Cross-products of the columns with the residuals, and of the residuals."""
+        loadings = self._loadings(theta)
+        crossed = (gram[:, :, None] * loadings).sum(1)
+        return crossed, (loadings[:, :, None] * crossed[:, None]).sum(0)
+
+    def _precisions(self, theta: Array) -> Array:
+        if not self.variance:
+            return jnp.ones(self.size)
+        first, second = self.pairs
+        own = 1 / theta[self.slopes.shape[1] + np.flatnonzero(first == second)]
+        pairs = own[first] * own[second] / (1 + (first == second))
+        return jnp.concatenate([own[self.slopes[1]], pairs])
+
+
+def _solve(matrix: Gram, right: Array) -> Array:
+    """Solve a positive definite system, or give NaN. Derivatives reuse the inverse."""
+    if len(matrix) > _MOST_SWEPT:
+        return jax.scipy.linalg.solve(matrix, right, assume_a="pos")
+    inverse = _inverse(jax.lax.stop_gradient(matrix))
+
+    def times(factor: Gram) -> Any:
+        return lambda columns: (factor[:, :, None] * columns).sum(1)
+
+    return jax.lax.custom_linear_solve(
+        times(matrix), right, lambda _, columns: times(inverse)(columns), symmetric=True
+    )
+
+
+def _inverse(matrix: Gram) -> Gram:
+    """The sweep operator: elementwise, so that thousands of small matrices go through together."""
+
+    def sweep(index: Array, work: Gram) -> Gram:
+        here = jnp.arange(len(work)) == index
+        row, pivot = work[index], work[index, index]
+        row = jnp.where(here, -1.0, row)
+        rest = jnp.where(here | here[:, None], 0.0, work)
+        return rest - row * row[:, None] / jnp.where(pivot > 0, pivot, jnp.nan)
+
+    return -jax.lax.fori_loop(0, len(matrix), sweep, matrix)
