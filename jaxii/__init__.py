@@ -7,13 +7,14 @@ import os
 
 import jax
 
-from jaxii import models
+from jaxii import datasets, models
 from jaxii.auxiliary.likelihood import Likelihood
 from jaxii.auxiliary.logit import Logit
 from jaxii.auxiliary.moments import Moments, Statistic
 from jaxii.auxiliary.ols import OLS
 from jaxii.auxiliary.stack import Stack
-from jaxii.data.table import Panel, TimeSeries
+from jaxii.data.sample import Sample
+from jaxii.data.table import Panel, Table, TimeSeries
 from jaxii.errors import (
     ConvergenceWarning,
     DataError,
@@ -30,10 +31,14 @@ from jaxii.errors import (
 )
 from jaxii.estimation.options import Stage
 from jaxii.estimation.problem import Problem
-from jaxii.estimators import estimate
+from jaxii.estimators import estimate, infer
+from jaxii.experiments.runner import monte_carlo, sweep
+from jaxii.experiments.study import MonteCarlo
 from jaxii.inference.covariance import Covariance
+from jaxii.loading import load
 from jaxii.model import AbstractModel, Model, Weighted
 from jaxii.params import Param
+from jaxii.results.encompassing import encompassing_test
 from jaxii.results.result import Result
 from jaxii.simulator import simulate
 
@@ -57,20 +62,29 @@ __all__ = [
     "Model",
     "ModelError",
     "Moments",
+    "MonteCarlo",
     "OptionError",
     "Panel",
     "Param",
     "Problem",
     "ResourceError",
     "Result",
+    "Sample",
     "SimulationWarning",
     "Stack",
     "Stage",
     "Statistic",
     "StorageError",
+    "Table",
     "TimeSeries",
     "Weighted",
+    "datasets",
+    "encompassing_test",
     "estimate",
+    "infer",
+    "load",
     "models",
+    "monte_carlo",
     "simulate",
+    "sweep",
 ]

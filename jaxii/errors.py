@@ -1,11 +1,14 @@
 """Errors and warnings, and the helpers that word them."""
 
+import contextlib
+import contextvars
 import difflib
 import functools
 import importlib
 import inspect
 import numbers
-from collections.abc import Callable, Collection, Iterable
+import warnings
+from collections.abc import Callable, Collection, Iterable, Iterator
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
@@ -59,6 +62,28 @@ class IdentificationWarning(EstimationWarning):
 
 class SimulationWarning(EstimationWarning):
     """Smoothing bias, simulation noise or failed replications are large enough to matter."""
+
+
+_quiet = contextvars.ContextVar("quiet", default=False)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Issue no estimation warnings on this thread: replications record their doubts instead."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
+def warn(category: type[EstimationWarning], text: str) -> None:
+    """Issue a warning that points at the user's call."""
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxii."):
+        frame, depth = frame.f_back, depth + 1
+    if not _quiet.get():
+        warnings.warn(text, category, stacklevel=depth)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

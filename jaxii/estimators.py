@@ -1,22 +1,21 @@
 """Indirect inference, from a frame to a result."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from jaxii import keys, progress as bars
+from jaxii import keys, simulator
+from jaxii import progress as bars
 from jaxii.data.table import as_table
-from jaxii.errors import spelled
-from jaxii.estimation import preflight, schedule as stages, setup
-from jaxii.estimation.criterion import Criterion, Variance
+from jaxii.errors import OptionError, spelled
+from jaxii.estimation import preflight, setup
+from jaxii.estimation import schedule as stages
 from jaxii.estimation.options import Options, Stage
 from jaxii.model import AbstractModel
 from jaxii.params import Values
 from jaxii.results import report
-from jaxii.results.result import Origin, Result
+from jaxii.results.origin import Origin
+from jaxii.results.result import Result
 
 
 @spelled
@@ -84,14 +83,42 @@ def estimate(
         preflight.check_start(criterion)
         fits = stages.run(criterion, built.start[None])
     del chosen["start"]
-    again = functools.partial(_criterion, built, root, criterion.variance)
-    origin = Origin(estimate, model, table, chosen | {"auxiliary": auxiliary}, seed, again)
+    chosen["auxiliary"], clusters = auxiliary, built.pipeline.clusters
+    origin = Origin(
+        built.attached, table, chosen, seed, clusters, None, None, built, criterion.variance
+    )
     return Result(report.describe(criterion, fits), origin)
 
 
-def _criterion(built: setup.Setup, root: np.ndarray, variance: Variance) -> Criterion:
-    """A fit's last criterion, made again so that the result need not hold the draws."""
-    criterion = stages.begin(built, root[None])
-    if criterion.adaptive:
-        criterion.reweigh(variance)
-    return criterion
+def infer(
+    model: AbstractModel, params: Values, data: Any, auxiliary: Any = None, **options: Any
+) -> Result:
+    """Standard errors, tests and diagnostics at parameters that were found elsewhere.
+
+    Args:
+        model: The structural model.
+        params: A value for every parameter, by name. They are not moved, and `converged` says
+            whether they satisfy the first-order condition.
+        data: As in `estimate`.
+        auxiliary: As in `estimate`.
+        **options: Those of `estimate` that define the estimator, such as `metric`, `weighting`,
+            `simulations` and `seed`.
+    """
+    for name in options.keys() & {"schedule", "start", "optimizer"}:
+        raise OptionError(f"infer does not search, so {name}= does not apply.")
+    simulator.prepare(model, data)[1].assign(options.get("fixed"), fix=True).assign(
+        params, every=True
+    )
+    result = estimate(
+        model, data, auxiliary, start=params, schedule=[Stage(None, steps=0)], **options
+    )
+    # A bootstrap of this result should estimate, not stand still.
+    origin = result._live()
+    assert origin.setup is not None
+    free = dataclasses.replace(origin.setup.options, schedule=None)
+    resolved = free.stages(origin.attached.traits, int(origin.attached.reader.used.sum()))
+    searching = dataclasses.replace(origin.setup, options=free, stages=resolved)
+    origin = dataclasses.replace(
+        origin, setup=searching, options=origin.options | {"schedule": None}
+    )
+    return Result(result._record, origin)

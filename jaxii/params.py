@@ -166,7 +166,9 @@ class Space:
         """Move free values that lie on a bound inside it: many models are undefined there."""
         lower, upper = self.lower[self.free], self.upper[self.free]
         margin = 0.1 * np.minimum(upper - lower, 1.0)
-        return np.where(free <= lower, lower + margin, np.where(free >= upper, upper - margin, free))
+        return np.where(
+            free <= lower, lower + margin, np.where(free >= upper, upper - margin, free)
+        )
 
     def full(self, free: np.ndarray) -> np.ndarray:
         """The vector of all elements, with `free` in the estimated places."""

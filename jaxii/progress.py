@@ -31,4 +31,6 @@ def bar(show: bool | None, title: str, unit: str, total: int | None = None, done
     widgets = notebook and importlib.util.find_spec("ipywidgets") is not None
     tqdm = importlib.import_module("tqdm.notebook" if widgets else "tqdm.std").tqdm
     delay = 0.0 if show else _PATIENCE
-    return tqdm(desc=title, unit=f" {unit}", total=total, initial=done, delay=delay, leave=bool(show))
+    return tqdm(
+        desc=title, unit=f" {unit}", total=total, initial=done, delay=delay, leave=bool(show)
+    )

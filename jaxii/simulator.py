@@ -176,13 +176,9 @@ def attach(
     return Attached(model, space, reader, traits, usable, generator)
 
 
-def observe(attached: Attached, outcomes: Mapping[str, np.ndarray] | None = None) -> None:
-    """Make the table's outcomes, or generated `outcomes`, missing where they cannot be simulated."""
+def observe(attached: Attached) -> None:
+    """Make the table's outcomes missing where they cannot be simulated."""
     table = attached.reader.table
-    for name, values in (outcomes or {}).items():
-        table.add(name, values)
-    if outcomes:
-        _fill_explained(attached.reader)
     observed = [name for name in attached.reader.outcomes if name in table]
     if not observed:
         raise DataError(

@@ -18,7 +18,8 @@ from jaxtyping import Array, Float
 
 from jaxii.auxiliary import regressors
 from jaxii.auxiliary.regressors import Regression
-from jaxii.data import expressions, sample as samples
+from jaxii.data import expressions
+from jaxii.data import sample as samples
 from jaxii.data.expressions import Read
 from jaxii.data.formula import Column, Term
 from jaxii.data.reader import Reader
@@ -95,7 +96,10 @@ def gather(products: Sequence[Products], places: Sequence[Place], columns: np.nd
         low, high = np.minimum(at[:, None], at[..., None]), np.maximum(at[:, None], at[..., None])
         live = (chosen >= 0) & (chosen[:, None] >= 0)
         # Leaving out what is not read keeps products of covariates the same for all simulations.
-        for table, first, wanted in ((fixed, 0, high < len(fixed)), (moving, len(fixed), high >= len(fixed))):
+        for table, first, wanted in (
+            (fixed, 0, high < len(fixed)),
+            (moving, len(fixed), high >= len(fixed)),
+        ):
             if (wanted & live).any():
                 if (place.block, first) not in starts:
                     starts[place.block, first] = sum(len(t) for t in tables)
@@ -236,7 +240,9 @@ def _take(values: Any, periods: tuple[int, ...] | None) -> Any:
 
 @jax.custom_jvp
 def _cross(simulated: Array, fixed: Array, weights: Array) -> Array:
-    return jnp.concatenate([simulated @ (fixed * weights).T, simulated @ (simulated * weights).T], 1)
+    return jnp.concatenate(
+        [simulated @ (fixed * weights).T, simulated @ (simulated * weights).T], 1
+    )
 
 
 @functools.partial(_cross.defjvp, symbolic_zeros=True)

@@ -59,7 +59,9 @@ class DensityLens(Lens):
     def influence(self, theta: Vector, sample: Sample) -> ByUnit:
         def one(copy: Sample) -> tuple[Array, Array]:
             scores, weights = jax.jacfwd(self.rows, has_aux=True)(theta, copy)
-            return by_unit(jnp.moveaxis(scores, -1, 0), weights), by_unit(weights[None] != 0, weights)
+            return by_unit(jnp.moveaxis(scores, -1, 0), weights), by_unit(
+                weights[None] != 0, weights
+            )
 
         return mean_influence(*samples.over_copies(one, sample))
 

@@ -58,5 +58,7 @@ def climb(objective: Objective, start: Array, most_steps: int = 100) -> Array:
         return point + length * step, reach, count + 1, settled | ~(length > 1e-12), found
 
     first = (start, jnp.ones_like(start), 0, False, False)
-    point, _, _, _, found = jax.lax.while_loop(lambda s: ~s[3] & (s[2] < most_steps), advance, first)
+    point, _, _, _, found = jax.lax.while_loop(
+        lambda s: ~s[3] & (s[2] < most_steps), advance, first
+    )
     return jnp.where(found, point, jnp.nan)

@@ -51,10 +51,14 @@ class System:
         if self.joint:
             solved = _solve(regressors, right)
             theta = solved.T.reshape(-1)
-            squares = gram[self.width :, self.width :] - (right[:, :, None] * solved[:, None]).sum(0)
+            squares = gram[self.width :, self.width :] - (right[:, :, None] * solved[:, None]).sum(
+                0
+            )
         else:
             uses = map(np.array, self.uses)
-            parts = (_solve(regressors[np.ix_(u, u)], right[u, j, None]) for j, u in enumerate(uses))
+            parts = (
+                _solve(regressors[np.ix_(u, u)], right[u, j, None]) for j, u in enumerate(uses)
+            )
             theta = jnp.concatenate(list(parts))[:, 0]
             squares = self._moments(theta, gram)[1]
         return jnp.concatenate([theta, self._lower(squares)]) if self.variance else theta

@@ -31,7 +31,11 @@ class Frame:
             self.rows = max((len(v) for v in source.values() if np.ndim(v) > 0), default=0)
         else:
             frame = _foreign(source)
-            self._source, self.names, self.rows = frame.to_native(), tuple(frame.columns), len(frame)
+            self._source, self.names, self.rows = (
+                frame.to_native(),
+                tuple(frame.columns),
+                len(frame),
+            )
         if self.rows == 0:
             raise DataError("The data have no rows. Check the filter or the file they came from.")
 

@@ -74,7 +74,9 @@ class Reader:
 
     def mask(self, reads: Iterable[Read]) -> np.ndarray:
         """The cells of positive weight for which all of `reads` are known."""
-        return expressions.all_known(self.table.known, reads, self.table.present & (self.weights > 0))
+        return expressions.all_known(
+            self.table.known, reads, self.table.present & (self.weights > 0)
+        )
 
     def use(self, mask: np.ndarray, reads: Iterable[Read], owner: str) -> None:
         """Note that statistic `owner` uses the cells in `mask`, of which there must be some."""

@@ -126,7 +126,9 @@ def as_seen(sample: Sample, names: Iterable[str], reads: Iterable[Read]) -> Samp
     gates = {outcome: gate for outcome, gate in sample.gates if outcome in names}
     zeroed = {name: sample[name] * sample[gate] for name, gate in gates.items() if gate in names}
     sample = replace(sample, zeroed, gates=tuple(i for i in gates.items() if i[0] not in zeroed))
-    return replace(sample, weights=sample.weights * _gate(sample, reads)) if sample.gates else sample
+    return (
+        replace(sample, weights=sample.weights * _gate(sample, reads)) if sample.gates else sample
+    )
 
 
 def each_copy(function: Callable[[Sample], Any], sample: Sample) -> Any:

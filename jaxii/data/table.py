@@ -26,6 +26,7 @@ class Table:
 
     ordered = False
     time: str | None = None
+    _keys: tuple[str | None, ...] = ()
 
     def __init__(self, frame: Any):
         self.frame = frames.Frame(frame)
@@ -53,6 +54,10 @@ class Table:
         other = copy.copy(self)
         other._numbers, other._added = dict(self._numbers), dict(self._added)
         return other
+
+    def like(self, frame: Any) -> "Table":
+        """Another frame, laid out by the same columns as this one."""
+        return type(self)(frame, *self._keys)
 
     def add(self, name: str, values: Any) -> None:
         """Add or replace numeric column `name`, whose `values` have the table's shape."""
@@ -147,7 +152,7 @@ class Panel(Table):
     @spelled
     def __init__(self, frame: Any, unit: str, time: str):
         super().__init__(frame)
-        self.unit, self.time = unit, time
+        self.unit, self.time = self._keys = unit, time
         units, labels = pd.factorize(self.series(unit), sort=True)
         if (units < 0).any():
             raise DataError(
@@ -172,7 +177,7 @@ class TimeSeries(Table):
     @spelled
     def __init__(self, frame: Any, time: str | None = None):
         super().__init__(frame)
-        self.time = time
+        self.time, self._keys = time, (time,)
         if time is not None:
             steps, self._periods = periods.positions(time, self.series(time))
             self.shape = (int(steps.max()) + 1,)

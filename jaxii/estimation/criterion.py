@@ -152,5 +152,7 @@ def _given_root(weighting: Any, names: tuple[str, ...]) -> np.ndarray:
     root = linalg.root(matrix)[0]
     size = np.sqrt(np.abs(np.diag(matrix)))
     if not (size.any() and (np.abs(root.T @ root - matrix) <= 1e-6 * np.outer(size, size)).all()):
-        raise OptionError("The weighting matrix must be finite, symmetric and positive semidefinite.")
+        raise OptionError(
+            "The weighting matrix must be finite, symmetric and positive semidefinite."
+        )
     return root

@@ -51,7 +51,13 @@ def _extended(extend: Any, optimizer: Any) -> Any:
 
 @eqx.filter_jit
 def _steps(
-    objective: Objective, optimizer: Any, bounds: Any, cells: Array, raw: Array, state: Any, count: Any
+    objective: Objective,
+    optimizer: Any,
+    bounds: Any,
+    cells: Array,
+    raw: Array,
+    state: Any,
+    count: Any,
 ) -> tuple[Array, Any]:
     simulator = objective.pipeline.simulator
 
@@ -62,7 +68,9 @@ def _steps(
     def step(_: Any, carry: tuple[Array, Any]) -> tuple[Array, Any]:
         point, state = carry
         value, slope = jax.value_and_grad(loss)(point)
-        update, state = optimizer.update(slope, state, point, value=value, grad=slope, value_fn=loss)
+        update, state = optimizer.update(
+            slope, state, point, value=value, grad=slope, value_fn=loss
+        )
         return point + update, state
 
     return jax.lax.fori_loop(0, count, step, (raw, state))

@@ -104,7 +104,9 @@ class Engine:
     def _draws(self, first: int, size: int) -> Any:
         if (first, size) in self._kept:
             return self._kept[first, size]
-        indices: Any = np.tile(np.arange(first, first + size, dtype=np.uint32), (len(self.roots), 1))
+        indices: Any = np.tile(
+            np.arange(first, first + size, dtype=np.uint32), (len(self.roots), 1)
+        )
         devices = self.setup.devices
         if devices and size % len(devices) == 0:
             mesh = jax.sharding.Mesh(np.array(devices), ("simulations",))

@@ -47,7 +47,9 @@ class Objective(eqx.Module):
         arrays = engine.observed.theta[lane], criterion.target[lane]
         root = None if criterion.likelihood else criterion.root[lane]
         pooled, count = setup.options.pooled, stage.simulations
-        parts = jax.tree.map(jnp.asarray, (*arrays, root, float(stage.smoothing), engine.roots[lane]))
+        parts = jax.tree.map(
+            jnp.asarray, (*arrays, root, float(stage.smoothing), engine.roots[lane])
+        )
         made = cls(pipeline, *parts, None, count, count if pooled else setup.width, pooled)
         if count * setup.attached.traits.draw_bytes > _KEPT_DRAW_BYTES:
             return made

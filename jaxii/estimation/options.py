@@ -22,24 +22,26 @@ class Stage:
     """One stage of a schedule. Each starts from the estimate of the one before.
 
     Args:
-        simulations: S, the number of simulated samples.
+        simulations: S, the number of simulated samples. None leaves it to the default.
         smoothing: λ, in units of utility. None leaves it to the default.
         steps: The most steps to take, of which the last is a plain Newton step. None iterates
             until the first-order condition holds.
     """
 
-    simulations: int
-    smoothing: float | None
+    simulations: Any
+    smoothing: Any
     steps: int | None
 
     @spelled
-    def __init__(self, simulations: int, smoothing: float | None = None, steps: int | None = None):
+    def __init__(
+        self, simulations: int | None, smoothing: float | None = None, steps: int | None = None
+    ):
         if smoothing is not None and not (
             isinstance(smoothing, numbers.Real) and 0 <= float(smoothing) < math.inf
         ):
             raise OptionError(f"smoothing must be a positive number, not {smoothing!r}.")
         self.__dict__.update(
-            simulations=check_count("simulations", simulations),
+            simulations=None if simulations is None else check_count("simulations", simulations),
             smoothing=None if smoothing is None else float(smoothing),
             steps=None if steps is None else check_count("steps", steps, 0),
         )
@@ -76,7 +78,7 @@ class Options:
                 "The LR metric is weighted by the auxiliary likelihood, so weighting= does not "
                 "apply. Leave it out, or use metric='wald'."
             )
-        Stage(1 if self.simulations is None else self.simulations, self.smoothing)
+        Stage(self.simulations, self.smoothing)
         stages = self.schedule
         if stages is not None and not (
             isinstance(stages, Sequence) and stages and all(isinstance(s, Stage) for s in stages)
@@ -96,7 +98,9 @@ class Options:
             check_count("batch_size", self.batch_size)
         ratio = self.extrapolate
         if not isinstance(ratio, bool) and not (isinstance(ratio, float) and 0 < ratio < 1):
-            raise OptionError(f"extrapolate must be True, False or a ratio in (0, 1), not {ratio!r}.")
+            raise OptionError(
+                f"extrapolate must be True, False or a ratio in (0, 1), not {ratio!r}."
+            )
 
     def weighted(self, name: str) -> bool:
         """Whether the weighting is the one called `name`."""
@@ -109,8 +113,8 @@ class Options:
 
     def stages(self, traits: Traits, cells: int) -> tuple[Stage, ...]:
         """The schedule for a model with these `traits`, fitted to `cells` observations."""
-        last = self.schedule[-1] if self.schedule else Stage(default_simulations(traits, cells))
-        count = self.simulations or last.simulations
+        last = self.schedule[-1] if self.schedule else Stage(None)
+        count = self.simulations or last.simulations or default_simulations(traits, cells)
         smoothing = last.smoothing if self.smoothing is None else self.smoothing
         if smoothing is None:
             smoothing = default_smoothing(count, cells, bool(self.extrapolate))
@@ -124,7 +128,7 @@ class Options:
             early = [Stage(10)] if count > 20 and traits.random else []
         return tuple(
             Stage(
-                stage.simulations if traits.random else 1,
+                (stage.simulations or count) if traits.random else 1,
                 smoothing if stage.smoothing is None else stage.smoothing,
                 stage.steps,
             )

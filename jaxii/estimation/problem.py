@@ -109,8 +109,12 @@ class Problem:
         complete = {}
         for name, shape, place in layout.slices():
             if name not in params and any(place.start <= i < place.stop for i in layout.free):
-                raise ModelError(f"Give a value for {name!r}: the model has {listing(layout.names)}.")
+                raise ModelError(
+                    f"Give a value for {name!r}: the model has {listing(layout.names)}."
+                )
             complete[name] = jnp.asarray(params.get(name, self.start[name]), dtype=float)
             if complete[name].shape != shape:
-                raise ModelError(f"Parameter {name!r} has shape {shape}, not {np.shape(params[name])}.")
+                raise ModelError(
+                    f"Parameter {name!r} has shape {shape}, not {np.shape(params[name])}."
+                )
         return complete

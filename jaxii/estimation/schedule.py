@@ -40,7 +40,9 @@ class Fits:
     match: Match
 
 
-def begin(setup: Setup, roots: np.ndarray, pipelines: Pipeline | None = None, bar: Any = None) -> Any:
+def begin(
+    setup: Setup, roots: np.ndarray, pipelines: Pipeline | None = None, bar: Any = None
+) -> Any:
     """Fit the auxiliary model to each lane's data. Without `pipelines`, all have `setup`'s."""
     if pipelines is None:
         pipelines = compiling.repeat(setup.pipeline, len(roots))
@@ -130,11 +132,13 @@ def conclude(criterion: Criterion, found: solver.Solution, diagnose: bool) -> Fi
     alive = np.abs(last.jacobian).max(-2).min(-1) > 0
     change = apply(found.local.jacobian, found.step)
     objective = 2 * found.local.value + (change * (2 * found.local.residual + change)).sum(-1)
-    converged = met & alive & linalg.finite(variance.omega, 2)
+    converged = met & alive & (variance.kept.sum(-1) >= point.shape[1])
     return Fits(point, converged, gap, found.on_bound, found.iterations, objective, match)
 
 
 def _jacobian_noise(whitener: np.ndarray, binding: Binding) -> np.ndarray:
     kept, count = binding.slopes.shape[1], binding.each.shape[1]
-    errors = whitener[:, None] @ linalg.tamed(binding.slopes - binding.slopes.mean(1, keepdims=True))
+    errors = whitener[:, None] @ linalg.tamed(
+        binding.slopes - binding.slopes.mean(1, keepdims=True)
+    )
     return (transpose(errors) @ errors).sum(1) / (max(kept - 1, 1) * count)

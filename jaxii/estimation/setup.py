@@ -197,7 +197,11 @@ def _devices(devices: Any) -> tuple[Any, ...]:
         return ()
     if isinstance(devices, str) and devices == "all":
         return tuple(jax.local_devices())
-    if isinstance(devices, Sequence) and devices and all(isinstance(d, jax.Device) for d in devices):
+    if (
+        isinstance(devices, Sequence)
+        and devices
+        and all(isinstance(d, jax.Device) for d in devices)
+    ):
         return tuple(devices)
     raise OptionError(f"devices must be 'all' or a list from jax.devices(), not {devices!r}.")
 
@@ -223,7 +227,9 @@ def _batch(
         width = min(width, max(min(counts), max(counts) // 32))
         width = min(range(width, width // 2, -1), key=lambda w: sum(-count % w for count in counts))
         if not devices:  # Long calls spread their overhead; several calls keep the cores busy.
-            most = min(max(counts) // 2, _CPU_BATCH_BYTES // each, _CPU_BATCH_BYTES // 3 // (draws + 1))
+            most = min(
+                max(counts) // 2, _CPU_BATCH_BYTES // each, _CPU_BATCH_BYTES // 3 // (draws + 1)
+            )
             return width * max(int(most) // width, 1), width
     width = math.ceil(width / max(devices, 1)) * max(devices, 1)
     return width, width

@@ -114,7 +114,10 @@ def minimise(
         halving = halving * linalg.reciprocal(np.square(scale * step).sum(-1))
         easing = np.maximum(0.1, 1 - (2 * np.clip(linalg.tamed(success), 0, 1) - 1) ** 3)
         damping = np.where(accepted, damping * easing, growth * np.maximum(damping, halving / 2))
-        damping, growth = np.minimum(damping, 1e30), np.where(accepted, 2.0, np.minimum(2 * growth, 16))
+        damping, growth = (
+            np.minimum(damping, 1e30),
+            np.where(accepted, 2.0, np.minimum(2 * growth, 16)),
+        )
         iterations += active
         active = accepted | (active & (in_errors(step, errors) > 1e-2 * tolerance))
         point, local = choose(accepted, (point + step, trial), (point, local))
@@ -143,7 +146,9 @@ def choose(mask: np.ndarray, first: Any, second: Any) -> Any:
     """Lanes of the pytree `first` where `mask` holds, and of `second` elsewhere."""
     if mask.all() or not mask.any():
         return first if mask.all() else second
-    return jax.tree.map(lambda a, b: np.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second)
+    return jax.tree.map(
+        lambda a, b: np.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
+    )
 
 
 def _damped_step(

@@ -59,7 +59,9 @@ def identification(
         turned = axes / singular[:, None]
         shares, directions = np.linalg.eigh(sandwich(turned * scale, linalg.tamed(noise)))
         share, weak = float(shares[-1]), list((directions.T @ turned)[shares > _MOSTLY_NOISE])
-    groups = (tuple(n for n, a in zip(names, abs(d), strict=True) if a > 0.1 * abs(d).max()) for d in weak)
+    groups = (
+        tuple(n for n, a in zip(names, abs(d), strict=True) if a > 0.1 * abs(d).max()) for d in weak
+    )
     return Identification(
         int((singular > rank_tolerance()).sum()),
         float(singular[0] / singular[-1]) if singular[-1] > 0 else np.inf,
@@ -110,7 +112,9 @@ def precision_loss(match: Match) -> np.ndarray:
         pull = inverse @ column
         spare = np.square(column - jacobian @ pull).sum()
         needed = np.where(np.square(pull) > 1e-12 * full, np.inf, 0.0)
-        loss[:, index] = np.sqrt(1 + (pull**2 / spare if spare > 1e-12 else needed) * reciprocal(full))
+        loss[:, index] = np.sqrt(
+            1 + (pull**2 / spare if spare > 1e-12 else needed) * reciprocal(full)
+        )
     return loss
 
 

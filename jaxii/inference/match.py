@@ -48,6 +48,10 @@ class Match:
         """One of several stacked matches."""
         return Match(*(getattr(self, field.name)[index] for field in dataclasses.fields(self)))
 
+    def stacked(self) -> "Match":
+        """A single match as a stack of one."""
+        return self.lane(np.newaxis)  # type: ignore[arg-type]
+
     @functools.cached_property
     def sensitivity(self) -> np.ndarray:
         """Λ = (G'WG)⁻¹G'W: the derivative of the estimates in the observed statistics."""

@@ -7,7 +7,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxii.auxiliary import regressors
 from jaxii.auxiliary.ols import OLS
-from jaxii.data import expressions, formula as formulas
+from jaxii.data import expressions
+from jaxii.data import formula as formulas
 from jaxii.data.sample import Sample
 from jaxii.data.table import Table
 from jaxii.errors import DataError, check_choice, spelled
@@ -46,7 +47,9 @@ class DynamicProbit(AbstractModel):
         check_choice("initial", initial, ("zero", "observed"))
         parsed = formulas.parse(formula)
         if parsed.outcome in formulas.mentioned(parsed.terms):
-            raise DataError(f"Take {parsed.outcome!r} out of the covariates: lagged=True adds its lag.")
+            raise DataError(
+                f"Take {parsed.outcome!r} out of the covariates: lagged=True adds its lag."
+            )
         self.outcome, self.covariates = parsed.outcome, parsed.right
         self.lagged, self.serial, self.initial = lagged, serial, initial
 
@@ -90,7 +93,9 @@ class DynamicProbit(AbstractModel):
         return table
 
     def start(self, table: Table) -> Values:
-        names, terms, outcome = common.regression(table, self.covariates, table.binary(self.outcome))
+        names, terms, outcome = common.regression(
+            table, self.covariates, table.binary(self.outcome)
+        )
         return dict(zip(names, common.rough_probit(terms, outcome), strict=True))
 
     def default_auxiliary(self, table: Table) -> OLS:
@@ -109,11 +114,15 @@ class DynamicProbit(AbstractModel):
             known = expressions.shifted(np, table.known(self.outcome), k, -len(table.shape), False)
             table.add(f"no_lag_{k}", ~known)
             extras += [f"lag({y}, {k}{fill})", f"no_lag_{k}"]
-            extras += [f"lag({t.strip('{}')}, {k}, fill=0)" for t in terms if k < 3 and _moves(table, t)]
+            extras += [
+                f"lag({t.strip('{}')}, {k}, fill=0)" for t in terms if k < 3 and _moves(table, t)
+            ]
         base = f"{y} ~ {text}"
         if self.initial == "observed":
             base += f" + lag({y}, 1)"
-        return OLS(regressors.extend(table, base, [e for e in extras if e not in base]), variance=False)
+        return OLS(
+            regressors.extend(table, base, [e for e in extras if e not in base]), variance=False
+        )
 
 
 def _moves(table: Table, term: str) -> bool:

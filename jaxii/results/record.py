@@ -1,7 +1,6 @@
 """The plain data of a result: all that is printed, and all that is saved."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -64,7 +63,7 @@ def solver_doubts(
         elif gap > 0.01:
             state = f"a Newton step of {gap:.2g} standard errors remains"
         else:
-            state = "it stopped where the criterion is flat or its covariance is not finite"
+            state = "where it stopped, the criterion is flat or too few statistics vary"
         lead = "never moved from its start" if (start == point).all() else "did not converge"
         doubts.append((ConvergenceWarning, f"The fit {lead}: {state}. {advice}"))
     if len(bound):
@@ -93,14 +92,5 @@ def warn(doubts: Iterable[Doubt]) -> tuple[str, ...]:
     """Issue each doubt as a warning at the user's call, and return the texts."""
     doubts = list(doubts)
     for category, text in doubts:
-        warnings.warn(text, category, stacklevel=_depth())
+        errors.warn(category, text)
     return tuple(text for _, text in doubts)
-
-
-def _depth() -> int:
-    import inspect
-
-    frame, depth = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxii."):
-        frame, depth = frame.f_back, depth + 1
-    return depth

@@ -150,7 +150,9 @@ def _notes(criterion: Criterion, match: Match) -> tuple[str, ...]:
     expected = setup.pipeline.lens.labels.redundant | criterion.initial.kept[0]
     implied = np.flatnonzero(~match.kept & expected)
     if len(implied):
-        where = "the optimal weights or " * (criterion.adaptive and setup.options.weighted("optimal"))
+        where = "the optimal weights or " * (
+            criterion.adaptive and setup.options.weighted("optimal")
+        )
         notes.append(
             f"Given the regressors, the other statistics determine "
             f"{listing(setup.names[i] for i in implied)}: no part in {where}the J test."

@@ -1,41 +1,29 @@
 """The result of every estimator."""
 
-import dataclasses
-from collections.abc import Callable, Mapping
+import functools
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxii.errors import OptionError
+from jaxii.errors import OptionError, check_choice, spelled
+from jaxii.estimation.problem import Problem
 from jaxii.inference import diagnostics, testing
 from jaxii.inference.diagnostics import Identification
 from jaxii.inference.match import Match
 from jaxii.inference.testing import Test
-from jaxii.model import AbstractModel
-from jaxii.params import Params
-from jaxii.results import summary
+from jaxii.params import Params, Values
+from jaxii.results import bootstrap, multistart, plots, storage, summary
+from jaxii.results.bootstrap import Bootstrap
+from jaxii.results.origin import Origin
+from jaxii.results.profiles import Profiler
 from jaxii.results.record import Record
 from jaxii.results.summary import Summary
 
 Restriction = Callable[[Params], Any] | Mapping[str, Any]
-
-
-@dataclasses.dataclass(frozen=True)
-class Origin:
-    """How a result came about, so that it can be estimated again.
-
-    Attributes:
-        estimator: Called as `estimator(model, data, seed=, start=, **options)`.
-        criterion: For indirect inference, a function that rebuilds the final criterion.
-    """
-
-    estimator: Callable[..., "Result"]
-    model: AbstractModel
-    data: Any
-    options: dict[str, Any]
-    seed: int
-    criterion: Callable[[], Any] | None = None
 
 
 class Result:
@@ -81,9 +69,25 @@ class Result:
         """Estimates, standard errors, z-ratios, p-values and intervals at this `level`."""
         return testing.coefficient_table(self.params, self.se, level)
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Normal intervals at this `level`, in columns `lower` and `upper`."""
-        return self.tidy(level)[["lower", "upper"]]
+    @spelled
+    def conf_int(
+        self, level: float = 0.95, method: str = "normal", names: Sequence[str] | None = None
+    ) -> pd.DataFrame:
+        """Confidence intervals, in columns `lower` and `upper`.
+
+        Args:
+            level: The coverage.
+            method: `"normal"` uses the standard errors. `"criterion"` inverts the
+                criterion-difference test, which respects bounds and takes a few fits a parameter.
+            names: The parameters wanted, if not all.
+        """
+        check_choice("method", method, ("normal", "criterion"))
+        table = self.tidy(level)[["lower", "upper"]].loc[self._chosen(names, self.params.index)]
+        if method == "criterion":
+            profiler = self._profiler()
+            for name in table.index.intersection(self._free):
+                table.loc[name] = profiler.interval(name, level)
+        return table
 
     def summary(self, level: float = 0.95) -> Summary:
         """The report, with intervals at this `level`. It prints as text and displays as HTML."""
@@ -103,7 +107,7 @@ class Result:
         return Summary(
             f"{record.model} by {record.method}",
             details,
-            ["", "estimate", "s.e.", "z", "P>|z|", f"[{(1 - level) / 2:.1%}", f"{(1 + level) / 2:.1%}]"],
+            ["", "estimate", "s.e.", "z", "P>|z|", *summary.interval_header(level)],
             summary.coefficient_rows(self.tidy(level), fixed),
             record.warnings,
             record.notes,
@@ -119,6 +123,18 @@ class Result:
         """Test a `restriction`: values by name, or a JAX function of the parameters that is zero."""
         value, jacobian = testing.Function(restriction, self._record.layout)(self._record.values)
         return testing.wald(value, testing.propagate(jacobian, self.cov.to_numpy()))
+
+    def score_test(self, restriction: Restriction) -> Test:
+        """Test a `restriction`, as in `wald_test`, by the gradient at the restricted estimate."""
+        return self._restricted_tests(restriction)[1]
+
+    def criterion_test(self, restriction: Restriction) -> Test:
+        """Test a `restriction`, as in `wald_test`, by the rise in the optimally weighted criterion."""
+        return self._restricted_tests(restriction)[0]
+
+    def profile(self, name: str, values: Sequence[float] | None = None) -> pd.Series:
+        """The rise in the optimally weighted criterion when parameter `name` is held at `values`."""
+        return self._profiler().profile(name, values)
 
     def delta_method(self, function: Callable[[Params], Any], level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors and intervals at this `level` for a function of the parameters.
@@ -156,6 +172,107 @@ class Result:
     def simulation_error(self) -> pd.DataFrame:
         """Each estimate's smoothing bias, and the share of its variance that simulation adds."""
         return pd.DataFrame(diagnostics.simulation_error(self._match()), self._free)
+
+    @spelled
+    def bootstrap(
+        self,
+        replications: int,
+        kind: str = "parametric",
+        *,
+        block: int | None = None,
+        executor: Any = None,
+        progress: bool | None = None,
+        seed: int = 0,
+    ) -> Bootstrap:
+        """Estimate again on many bootstrap samples.
+
+        Args:
+            replications: How many.
+            kind: `"parametric"` generates outcomes from the fitted model. `"resample"` draws rows,
+                a panel's units, clusters, or blocks of a time series, as the data require.
+            block: The length of the blocks. The default is twice the cube root of the periods.
+            executor: As in `monte_carlo`.
+            progress: Whether to show a bar.
+            seed: Determines the samples.
+        """
+        arguments = replications, kind, block, executor, progress, seed
+        return bootstrap.bootstrap(self._live(), self.params, *arguments)
+
+    @spelled
+    def multistart(self, starts: int | Sequence[Values] = 10, *, seed: int = 0) -> pd.DataFrame:
+        """The distinct optima of this fit's criterion, best first, and how many starts found each.
+
+        `starts` is a list of start values, or a number of random ones, which `seed` determines.
+        A last row of NaN counts the starts that did not converge.
+        """
+        return multistart.multistart(self._live(), self._record, starts, seed)
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        """The `Problem` that this fit minimised, with its final weights and its draws."""
+        return Problem._of(self._live().criterion())
+
+    @spelled
+    def plot(self, kind: str | None = None, names: Sequence[str] | None = None) -> Any:
+        """A matplotlib figure.
+
+        Args:
+            kind: `"statistics"` (the default, where there are any), `"coefficients"`,
+                `"sensitivity"`, `"profile"` or `"binding"`.
+            names: The parameters to show, if not all.
+        """
+        kind = kind or ("coefficients" if self._record.match is None else "statistics")
+        check_choice(
+            "kind of plot",
+            kind,
+            ("statistics", "coefficients", "sensitivity", "profile", "binding"),
+        )
+        chosen = self._chosen(names, self._free)
+        if kind == "statistics":
+            if names is not None:
+                raise OptionError("names= chooses parameters, and this plot shows statistics.")
+            return plots.statistics(self.statistics())
+        if kind == "coefficients":
+            return plots.coefficients(self.tidy().loc[chosen])
+        slopes = self.sensitivity(standardized=True).loc[chosen]
+        if kind == "sensitivity":
+            return plots.sensitivity(slopes)
+        profiler = self._profiler()
+        if kind == "profile":
+            return plots.profiles([profiler.profile(name, None) for name in chosen])
+        telling = slopes.abs().idxmax(axis=1)
+        curves = [profiler.binding(name, self.problem)[[telling[name]]] for name in chosen]
+        return plots.binding(curves, self.problem.observed, self.params)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to `path` as JSON, atomically. `jaxii.load` reads it.
+
+        The model and the data are not saved, so a loaded result cannot be estimated again.
+        """
+        storage.save(self._record, Path(path))
+
+    def _restricted_tests(self, restriction: Restriction) -> tuple[Test, Test]:
+        self.wald_test(restriction)  # It refuses a restriction that cannot be tested.
+        return self._profiler().tests(testing.Function(restriction, self._record.layout))
+
+    def _chosen(self, names: Sequence[str] | None, among: pd.Index) -> list[str]:
+        chosen = (
+            list(among) if names is None else [names] if isinstance(names, str) else list(names)
+        )
+        for name in chosen:
+            check_choice("parameter", name, among)
+        return chosen
+
+    def _profiler(self) -> Profiler:
+        return Profiler(self._live(), self._record)
+
+    def _live(self) -> Origin:
+        if self._origin is None:
+            raise OptionError(
+                "A loaded result has no model or data, so it cannot be estimated again. Call "
+                "jaxii.infer(model, result.params, data, auxiliary) for one that can."
+            )
+        return self._origin
 
     def _match(self) -> Match:
         if self._record.match is None:

@@ -65,6 +65,11 @@ def number(value: float, se: float | None = None) -> str:
     return f"{value:.{int(np.clip(2 - np.floor(np.log10(scale)), 0, 9))}f}"
 
 
+def interval_header(level: float) -> list[str]:
+    """The headings of an interval's two columns."""
+    return [f"[{(1 - level) / 2:.1%}", f"{(1 + level) / 2:.1%}]"]
+
+
 def coefficient_rows(table: pd.DataFrame, fixed: Sequence[bool]) -> list[list[str]]:
     """The cells of a table of estimates."""
     rows = []
@@ -73,11 +78,17 @@ def coefficient_rows(table: pd.DataFrame, fixed: Sequence[bool]) -> list[list[st
             number(row[name], row["se"]) for name in ("estimate", "se", "lower", "upper")
         )
         cells = [value, se, f"{row['z']:.2f}", f"{row['pvalue']:.3f}", lower, upper]
-        rows.append([str(label), *([f"{row['estimate']:g}", "fixed", *[""] * 4] if held else cells)])
+        rows.append(
+            [str(label), *([f"{row['estimate']:g}", "fixed", *[""] * 4] if held else cells)]
+        )
     return rows
 
 
 def _wrap(label: str, text: str) -> str:
     return textwrap.fill(
-        text, _WIDTH, initial_indent=label, subsequent_indent=" " * len(label), break_on_hyphens=False
+        text,
+        _WIDTH,
+        initial_indent=label,
+        subsequent_indent=" " * len(label),
+        break_on_hyphens=False,
     )

@@ -1,0 +1,66 @@
+"""The `jaxii` command: examples on real data, and replications of the papers."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+import jaxii
+
+# Each study is a module of jaxii.studies with `run(arguments)` and, if it has options,
+# `add_arguments(parser)`. The first line of its docstring is its help.
+_COMMANDS = {
+    "example": ("fit a model to real data", ("mroz", "union")),
+    "replicate": ("rerun a paper's experiments", ()),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    if not arguments.no_cache:
+        _cache_compilations()
+    try:
+        arguments.run(arguments)
+    except jaxii.Error as error:
+        print(f"jaxii: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("jaxii: interrupted. With --store, the same command carries on.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxii", description="Indirect inference in JAX.")
+    parser.add_argument("--version", action="version", version=f"jaxii {jaxii.__version__}")
+    parser.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
+    commands = parser.add_subparsers(required=True, metavar="command")
+    for command, (purpose, names) in _COMMANDS.items():
+        studies = commands.add_parser(command, help=purpose).add_subparsers(required=True)
+        for name in names:
+            module = importlib.import_module(f"jaxii.studies.{name.replace('-', '_')}")
+            about = (module.__doc__ or "").partition("\n")[0]
+            study = studies.add_parser(name, help=about.replace("%", "%%"), description=about)
+            getattr(module, "add_arguments", lambda _: None)(study)
+            study.set_defaults(run=module.run)
+    return parser
+
+
+def _cache_compilations() -> None:
+    """Turn on JAX's persistent cache, in the user's own folder for it if there is one."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = Path(
+            os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxii", "compiled"
+        )
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            print(f"jaxii: not caching compiled programs: {error}", file=sys.stderr)
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

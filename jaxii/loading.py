@@ -1,0 +1,21 @@
+"""Opening what jaxii has written."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from jaxii.experiments.store import Store
+from jaxii.experiments.study import MonteCarlo
+from jaxii.results import storage
+from jaxii.results.result import Result
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a `Result` from the file that `save` wrote, or a `MonteCarlo` from a store's folder.
+
+    Nothing at `path` is executed. A damaged or newer file raises `StorageError`.
+    """
+    if Path(path).is_dir():
+        store = Store(Path(path))
+        return MonteCarlo(store.cells, store.read())
+    return Result(storage.load(Path(path)))

@@ -1,0 +1,1 @@
+"""Estimating on many data sets: the work shared by Monte Carlo studies and bootstraps."""

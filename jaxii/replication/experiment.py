@@ -1,0 +1,251 @@
+"""One estimator on data sets numbered 0, 1, 2, …, each a function of its number alone."""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxii import compiling, keys, linalg, memory, simulator
+from jaxii.data.table import Table, as_table
+from jaxii.errors import quietly
+from jaxii.estimation import preflight, schedule, setup
+from jaxii.estimation.criterion import Criterion
+from jaxii.estimation.options import Options
+from jaxii.estimation.pipeline import Pipeline
+from jaxii.estimation.setup import Setup
+from jaxii.keys import Purpose
+from jaxii.model import AbstractModel
+from jaxii.params import Space, Values
+from jaxii.simulator import Attached, Simulator
+
+_TRIES = 10  # data sets that must all fail before the fault is taken to be the user's
+_MOST_LANES = 64
+
+
+class Replication(NamedTuple):
+    """What one data set gave. `failure` is empty if the estimate can be used."""
+
+    number: int
+    estimate: np.ndarray
+    se: np.ndarray
+    j_statistic: float = np.nan
+    j_df: int = 0
+    seconds: float = 0.0
+    failure: str = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    """Data generated from a model, and estimated again.
+
+    Attributes:
+        truth: The parameters that generate the data, and the default start values.
+        data: The covariates, or a function from an integer seed to them.
+        options: Keyword arguments of the estimator.
+        estimator: None for indirect inference, which is mapped over several data sets at once.
+        lanes: How many data sets to map over, or None to choose by their size.
+        template: A setup on real data to take the auxiliary model's form from.
+    """
+
+    model: AbstractModel
+    truth: Values
+    data: Any
+    options: dict[str, Any]
+    seed: int
+    estimator: Callable[..., Any] | None = None
+    lanes: int | None = None
+    template: Setup | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def source(self, index: int) -> tuple[Table, Table, Attached]:
+        """Data set `index`'s covariates: as given, as prepared, and joined to the true model."""
+        given = as_table(
+            self.data(self.integer(Purpose.COVARIATES, index)) if callable(self.data) else self.data
+        )
+        table, space = simulator.prepare(self.model, given)
+        space = space.assign(self.truth, every=True).check()
+        return given, table, simulator.attach(self.model, table.copy(), space)
+
+    def dataset(self, index: int) -> Table:
+        """Data set `index`, as a user would pass it."""
+        given, table, attached = self.source(index)
+        outcomes = attached.generate(keys.root(self.seed, Purpose.DATA, index))
+        return given.like(attached.model.to_frame(table, outcomes))
+
+    def integer(self, purpose: Purpose, index: int) -> int:
+        """A seed for code that takes an integer."""
+        return int(keys.root(self.seed, purpose, index)[0] >> 1)
+
+    def roots(self, indices: Sequence[int]) -> np.ndarray:
+        """The roots of each data set's simulation draws."""
+        return np.stack([keys.root(self.seed, Purpose.SIMULATION, index) for index in indices])
+
+    @functools.cached_property
+    def first(self) -> Any:
+        """The first data set that can be set up: its `Setup`, or another estimator's result."""
+        if self.template is not None:
+            return self.template
+        errors = []
+        for index in range(_TRIES):
+            try:
+                return self._estimate(index) if self.estimator else self._checked(index)
+            except Exception as error:
+                errors.append(error)
+        raise errors[0]
+
+    @functools.cached_property
+    def labels(self) -> list[str]:
+        """The names of the parameters."""
+        return list(self.first.params.index) if self.estimator else self.first.space.layout.labels
+
+    def true_values(self) -> dict[str, float]:
+        """The truth for each of `labels`."""
+        space = (self.first._live().attached if self.estimator else self.first).space
+        return dict(zip(self.labels, space.assign(self.truth).values.tolist(), strict=True))
+
+    @functools.cached_property
+    def width(self) -> int:
+        """How many data sets go through together. It depends on their shape, not their number."""
+        if self.estimator or self.first.options.optimizer is not None or self.first.devices:
+            return 1
+        room = 2 * memory.MIB if jax.default_backend() == "cpu" else memory.limit() / 32
+        held = self.first.stages[-1].simulations if self.first.options.pooled else self.first.width
+        fitting = int(np.clip(room // (self.first.working_bytes * held), 1, _MOST_LANES))
+        return self.lanes or (fitting if fitting >= 4 else 1)
+
+    def run(self, indices: Sequence[int]) -> list[Replication]:
+        """Estimate on at most `width` data sets. A failure is recorded, and spares the others."""
+        began, done = time.perf_counter(), {}
+        if self.estimator:
+            done = {index: self._attempt(self._replicate, index) for index in indices}
+        for group, criterion in () if self.estimator else self.criteria(indices):
+            if isinstance(criterion, Replication):
+                done[group[0]] = criterion
+            else:
+                fits = schedule.run(criterion, self.starts(), diagnose=False)
+                done |= {one.number: one for one in self._unpack(group, fits)}
+        seconds = (time.perf_counter() - began) / len(indices)
+        return [done[index]._replace(seconds=seconds) for index in indices]
+
+    def starts(self) -> np.ndarray:
+        """The start values of every lane."""
+        space = self._started(self.first.space)
+        return np.tile(space.interior(space.values[space.free]), (self.width, 1))
+
+    def criteria(self, indices: Sequence[int]) -> Iterator[tuple[list[int], Any]]:
+        """Groups of data sets with the criterion that has them as its first lanes, or a failure."""
+        padded = [*indices, *[indices[0]] * (self.width - len(indices))]
+        pipelines = self.stacked(padded)
+        if pipelines is not None:
+            yield list(indices), schedule.begin(self.first, self.roots(padded), pipelines)
+            return
+        groups: dict[Any, dict[int, Setup]] = {}
+        for index in indices:
+            built = self._attempt(self._build, index)
+            if isinstance(built, Replication):
+                yield [index], built
+            else:
+                groups.setdefault(compiling.signature(built.pipeline), {})[index] = built
+        for group in groups.values():
+            padded = [*group, *[min(group)] * (self.width - len(group))]
+            pipelines = compiling.stack([group[index].pipeline for index in padded])
+            # One schedule serves all, so that no result depends on which data sets share a group.
+            common = dataclasses.replace(self.first, pipeline=group[min(group)].pipeline)
+            yield list(group), schedule.begin(common, self.roots(padded), pipelines)
+
+    def stacked(self, indices: Sequence[int]) -> Pipeline | None:
+        """With fixed covariates, all lanes' data at once, without a return to frames."""
+        built = self.first
+        if callable(self.data) or built.attached.traits.weighted:
+            return None
+        lanes, point = self._generator
+        roots = np.stack([keys.root(self.seed, Purpose.DATA, index) for index in indices])
+        made = lanes.kernel(Simulator.generate)(roots, np.tile(point, (len(indices), 1)))
+        data, pipelines = (
+            built.pipeline.simulator.data,
+            compiling.repeat(built.pipeline, len(indices)),
+        )
+        columns = dict(pipelines.simulator.data.columns)
+        for name in made.keys() & columns.keys():
+            values, gate = np.asarray(made[name]), dict(data.gates).get(name)
+            values = values if gate is None else np.where(np.asarray(made[gate]) > 0, values, 0.0)
+            columns[name] = np.where(data.masks[name], values, columns[name])
+        return eqx.tree_at(lambda p: p.simulator.data.columns, pipelines, columns)
+
+    @functools.cached_property
+    def _generator(self) -> tuple[compiling.Lanes, np.ndarray]:
+        attached = self.source(0)[2]
+        lanes = compiling.Lanes(compiling.repeat(attached.simulator(), self.width))
+        return lanes, attached.space.values[attached.space.free]
+
+    def _started(self, space: Space) -> Space:
+        wanted = space.assign(self.start()).assign(self.options.get("start"))
+        return dataclasses.replace(space, values=space.full(wanted.values[space.free]))
+
+    def start(self) -> Values:
+        """Where estimation starts unless the options say otherwise."""
+        return self.truth
+
+    def _build(self, index: int) -> Setup:
+        options = {k: v for k, v in self.options.items() if k not in ("auxiliary", "start")}
+        built = setup.build(
+            self.model, self.dataset(index), self.options.get("auxiliary"), Options(**options)
+        )
+        attached = dataclasses.replace(built.attached, space=self._started(built.space).check())
+        return dataclasses.replace(built, attached=attached)
+
+    def _checked(self, index: int) -> Setup:
+        built = self._build(index)
+        criterion: Criterion = schedule.begin(built, self.roots([index]))
+        preflight.check_observed(criterion)
+        preflight.check_start(criterion)
+        return built
+
+    def _estimate(self, index: int) -> Any:
+        assert self.estimator is not None
+        seed, options = (
+            self.integer(Purpose.SIMULATION, index),
+            {"start": self.start()} | self.options,
+        )
+        with quietly():
+            return self.estimator(self.model, self.dataset(index), seed=seed, **options)
+
+    def _replicate(self, index: int) -> Replication:
+        fit = self._estimate(index)
+        test = fit.j_test()
+        estimate, se = (column[self.labels].to_numpy() for column in (fit.params, fit.se))
+        return Replication(
+            index, estimate, se, test.statistic, test.df, 0.0, _failure(fit.converged, se)
+        )
+
+    def _attempt(self, work: Callable[[int], Any], index: int) -> Any:
+        try:
+            return work(index)
+        except Exception as error:
+            blank = np.full(len(self.labels), np.nan)
+            return Replication(index, blank, blank, failure=f"{type(error).__name__}: {error}")
+
+    def _unpack(self, indices: list[int], fits: schedule.Fits) -> Iterator[Replication]:
+        space, (statistic, df) = self.first.space, fits.match.j_statistic()
+        estimates = space.full(np.where(np.isnan(fits.gap)[:, None], np.nan, fits.point))
+        errors = np.zeros_like(estimates)
+        errors[:, space.free] = np.sqrt(np.abs(linalg.diagonal(fits.match.covariance)))
+        for lane, index in enumerate(indices):
+            failure = _failure(fits.converged[lane], errors[lane])
+            failure = "the statistics are not finite" if np.isnan(fits.gap[lane]) else failure
+            yield Replication(
+                index, estimates[lane], errors[lane], statistic[lane], df[lane], 0.0, failure
+            )
+
+
+def _failure(converged: bool, se: np.ndarray) -> str:
+    if not converged:
+        return "did not converge"
+    return "" if np.isfinite(se).all() else "not identified"

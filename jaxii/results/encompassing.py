@@ -1,0 +1,115 @@
+"""Indirect encompassing: can one model explain the estimates of a rival that it does not nest?"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxii import linalg
+from jaxii.data.table import Table
+from jaxii.errors import DataError, OptionError, SimulationWarning, check_count, spelled, warn
+from jaxii.inference.testing import Test
+from jaxii.keys import Purpose
+from jaxii.params import Values
+from jaxii.replication.experiment import Experiment, Replication
+from jaxii.results import bootstrap
+from jaxii.results.result import Result
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rival(Experiment):
+    """The rival's estimator on data from the null model, at `truths[index]` if there are any."""
+
+    null: Any = None
+    truths: Sequence[Values] | None = None
+
+    def dataset(self, index: int) -> Table:
+        if self.truths is None:
+            return self.null.dataset(index)
+        return dataclasses.replace(self.null, truth=self.truths[index]).dataset(index)
+
+    def stacked(self, indices: Sequence[int]) -> None:
+        return None
+
+
+@spelled
+def encompassing_test(
+    null: Result,
+    rival: Result,
+    *,
+    replications: int = 199,
+    executor: Any = None,
+    progress: bool | None = None,
+    seed: int = 0,
+) -> Test:
+    """Test whether one fitted model encompasses another (Li, 2010, section 2.3).
+
+    If `null` is true, `rival`'s estimates on the real data are near their mean on data simulated
+    from `null`. The statistic is the Mahalanobis distance between the two, and its distribution
+    is bootstrapped, allowing for the estimation of `null`. Run the test in both directions.
+
+    Args:
+        null: The fit of the model under test.
+        rival: The fit of the other model, to the same data.
+        replications: Bootstrap samples. Each takes three fits.
+        executor: As in `monte_carlo`.
+        progress: Whether to show a bar.
+        seed: Determines the bootstrap samples.
+    """
+    count, ours, theirs = check_count("replications", replications, 19), null._live(), rival._live()
+    _check_same_data(ours, theirs)
+    own = bootstrap.parametric(ours, null.params, seed)
+    fields = bootstrap.parametric(
+        theirs, rival.params, own.integer(Purpose.STARTS, 0)
+    ).__getstate__()
+    first = bootstrap.replicate(own, count, executor, progress)
+    second = bootstrap.replicate(_Rival(**fields, null=own), count, executor, progress)
+    # The same shocks at other values of the null's parameters show how the rival responds to them.
+    others = first[1:] + first[:1]
+    truths = [
+        null.params if r.failure else pd.Series(r.estimate, null.params.index) for r in others
+    ]
+    third = bootstrap.replicate(
+        _Rival(**fields, null=own, truths=truths), count, executor, progress
+    )
+    failures = [r.failure for r in (*first, *second, *third) if r.failure]
+    for text in bootstrap.describe_failures(failures, 3 * count):
+        warn(SimulationWarning, text.removesuffix(" See .failures."))
+
+    theta, shift = (_values(part) - null.params.to_numpy() for part in (first, others))
+    gamma, response = _values(second), _values(third) - _values(second)
+    paired, good = (
+        linalg.finite(shift, 1) & linalg.finite(response, 1),
+        linalg.finite(theta, 1) & linalg.finite(gamma, 1),
+    )
+    if min(paired.sum(), good.sum()) < 2 + max(theta.shape[1], gamma.shape[1]):
+        raise OptionError(f"Only {good.sum()} replications succeeded, which is too few. Use more.")
+    slope = linalg.left_inverse(shift[paired]) @ response[paired]
+    # Row 0 is the real sample. Under the null, all rows are exchangeable.
+    errors = np.vstack([rival.params.to_numpy(), (gamma - theta @ slope)[good]])
+    errors -= errors.mean(0)
+    covariance = errors.T @ errors / len(errors)
+    kept = linalg.independent(covariance, 1e-10, rival.se.to_numpy() > 0)
+    distances = np.square(errors @ linalg.whitener(covariance, kept).T).sum(1)
+    # This is the real sample's distance by the mean and covariance of the other rows alone.
+    statistic = len(errors) * distances[0] / max(len(errors) - 1 - distances[0], 1e-12)
+    pvalue = float((distances >= distances[0]).mean())
+    return Test("Encompassing test (bootstrap)", float(statistic), int(kept.sum()), pvalue)
+
+
+def _values(replications: Sequence[Replication]) -> np.ndarray:
+    return np.array([np.where(bool(r.failure), np.nan, r.estimate) for r in replications])
+
+
+def _check_same_data(ours: Any, theirs: Any) -> None:
+    reader = theirs.attached.reader
+    for name in (name for name in reader.outcomes if name in reader.needed):
+        if name not in ours.attached.reader.outcomes:
+            raise DataError(f"The rival explains {name!r}, which the null model does not simulate.")
+    for name in (name for name in reader.needed if name in theirs.data):
+        if name not in ours.data or not ours.data.series(name).equals(theirs.data.series(name)):
+            raise DataError(
+                f"The fits differ in column {name!r}. Fit both models to the same frame."
+            )

@@ -1,0 +1,97 @@
+"""Figures of a result. Each function takes the frames that the result's methods return."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxii.errors import require
+
+BLUE, RED, GREY = "#2166ac", "#b2182b", "#8c8c8c"
+
+
+def panels(count: int, size: tuple[float, float], columns: int = 3) -> tuple[Any, list[Any]]:
+    """A figure with `count` plain axes, each of this `size` in inches."""
+    pyplot = require("matplotlib.pyplot", "plot")
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def text(name: object) -> str:
+    """A name from the user's data, kept from being read as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def statistics(table: pd.DataFrame) -> Any:
+    """How far each simulated statistic lies from the observed one."""
+    figure, (axis,) = panels(1, (7, 1.3 + 0.24 * len(table)))
+    misfit = table["t"].fillna(0.0).to_numpy()
+    axis.axvspan(-1.96, 1.96, color=GREY, alpha=0.15, linewidth=0)
+    axis.axvline(0, color=GREY, linewidth=0.8)
+    colours = np.where(table["t"].isna(), GREY, np.where(np.abs(misfit) > 1.96, RED, BLUE))
+    axis.hlines(range(len(table)), 0, misfit, colors=colours, linewidth=1)
+    axis.scatter(misfit, range(len(table)), c=colours, zorder=3)
+    _name_rows(axis, table.index)
+    hint = " (grey: matched by construction)" * bool(table["t"].isna().any())
+    axis.set(xlabel=f"observed − simulated, t-ratio{hint}", title="Fit of the statistics")
+    return figure
+
+
+def coefficients(table: pd.DataFrame) -> Any:
+    """Estimates with their intervals."""
+    figure, (axis,) = panels(1, (7, 1.3 + 0.3 * len(table)))
+    axis.axvline(0, color=GREY, linewidth=0.8)
+    axis.hlines(range(len(table)), table["lower"], table["upper"], color=BLUE)
+    axis.scatter(table["estimate"], range(len(table)), color=BLUE, s=18)
+    _name_rows(axis, table.index)
+    axis.set(xlabel="estimate, with its 95% interval", title="Coefficients")
+    return figure
+
+
+def sensitivity(table: pd.DataFrame) -> Any:
+    """A heat map of standardised sensitivities."""
+    figure, (axis,) = panels(1, (4.5 + 0.45 * len(table), 1.9 + 0.26 * table.shape[1]))
+    reach = np.nanmax(np.abs(table.to_numpy()))
+    image = axis.imshow(table.T, cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto")
+    _name_rows(axis, table.columns)
+    axis.set_xticks(range(len(table)), map(text, table.index), rotation=45, ha="right")
+    axis.set_title("Sensitivity")
+    figure.colorbar(image, label="s.e. of estimate per s.e. of statistic")
+    return figure
+
+
+def profiles(curves: Sequence[pd.Series]) -> Any:
+    """The rise in the criterion along each parameter, with the 95% cut-off."""
+    figure, axes = panels(len(curves), (3.2, 2.6))
+    for axis, curve in zip(axes, curves, strict=True):
+        axis.plot(curve.index, curve, color=BLUE, marker=".")
+        axis.axhline(3.841, color=GREY, linestyle="--", linewidth=0.8)
+        axis.set(xlabel=text(curve.index.name), ylabel="rise in the criterion")
+    figure.suptitle("Criterion profiles (dashed: 95% cut-off)")
+    return figure
+
+
+def binding(curves: Sequence[pd.DataFrame], observed: pd.Series, estimates: pd.Series) -> Any:
+    """For each parameter, the simulated statistic that says most about it."""
+    figure, axes = panels(len(curves), (3.4, 2.7))
+    for axis, curve in zip(axes, curves, strict=True):
+        name = curve.columns[0]
+        axis.plot(curve.index, curve[name], color=BLUE, label="simulated")
+        axis.axhline(observed[name], color=RED, linewidth=1, label="observed")
+        axis.axvline(estimates[curve.index.name], color=GREY, linestyle=":", label="estimate")
+        axis.set(xlabel=text(curve.index.name), ylabel=text(name))
+    axes[0].legend(frameon=False, fontsize="small")
+    figure.suptitle("Binding function")
+    return figure
+
+
+def _name_rows(axis: Any, names: Sequence[object]) -> None:
+    axis.set_yticks(range(len(names)), map(text, names))
+    axis.set_ylim(len(names) - 0.5, -0.5)

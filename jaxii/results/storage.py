@@ -1,0 +1,65 @@
+"""The saved form of a result: one JSON document. docs/formats.md describes it."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxii import files
+from jaxii.errors import StorageError
+from jaxii.inference.diagnostics import Identification
+from jaxii.inference.match import Match
+from jaxii.params import Layout
+from jaxii.results.record import Record
+
+KIND, VERSION = "jaxii result", 1
+
+
+def save(record: Record, path: Path) -> None:
+    """Write a record."""
+    files.write_document(path, KIND, VERSION, _plain(record))
+
+
+def load(path: Path) -> Record:
+    """Read a record."""
+    _, content = files.read_document(path, KIND, VERSION)
+    try:
+        fields = {name: _tuples(value) for name, value in content.items()}
+        found, match = fields["identification"], content["match"]
+        fields |= {name: np.array(content[name], float) for name in ("values", "covariance")}
+        fields |= {name: float(content[name]) for name in ("gap", "objective")}
+        fields["measures"] = {name: float(value) for name, value in content["measures"].items()}
+        fields["layout"] = Layout(**fields["layout"])
+        found |= {name: float(found[name]) for name in ("condition_number", "noise_share")}
+        fields["identification"] = Identification(**found)
+        if match is not None:
+            masks = ("kept", "flat")
+            fields["match"] = Match(
+                **{k: np.array(v, bool if k in masks else float) for k, v in match.items()}
+            )
+        return Record(**fields)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise StorageError(f"{path} is damaged: {error!r}. Restore it from a copy.") from error
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON: what is not finite becomes the text "nan", "inf" or "-inf"."""
+    if dataclasses.is_dataclass(value):
+        return {
+            field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)
+        }
+    if isinstance(value, dict):
+        return {name: _plain(entry) for name, entry in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _tuples(entry) for name, entry in value.items()}
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
