@@ -12,7 +12,7 @@ from jaxii import progress as bars
 from jaxii.data.table import as_table
 from jaxii.errors import OptionError, SimulationWarning, check_count, unknown, warn
 from jaxii.estimation.options import Options
-from jaxii.estimators import estimate
+from jaxii.estimators.indirect import estimate
 from jaxii.experiments import fingerprint
 from jaxii.experiments.store import Store
 from jaxii.experiments.study import MonteCarlo

@@ -3,7 +3,7 @@
 import argparse
 
 from jaxii import datasets
-from jaxii.estimators import estimate
+from jaxii.estimators.indirect import estimate
 from jaxii.models import Selection
 from jaxii.studies import common
 

@@ -4,7 +4,7 @@ import argparse
 
 from jaxii import datasets
 from jaxii.data.table import Panel
-from jaxii.estimators import estimate
+from jaxii.estimators.indirect import estimate
 from jaxii.models import DynamicProbit
 from jaxii.studies import common
 

@@ -1,0 +1,1 @@
+"""The public estimators, each from a frame to a result."""
