@@ -1,0 +1,115 @@
+"""What a score generator explains and what it conditions on, in standard units."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxii.auxiliary import regressors
+from jaxii.auxiliary.regressors import Regression
+from jaxii.data import expressions
+from jaxii.data import sample as samples
+from jaxii.data.expressions import Read
+from jaxii.data.formula import Term
+from jaxii.data.reader import Reader
+from jaxii.data.sample import Sample
+from jaxii.data.table import Table
+from jaxii.errors import DataError, OptionError
+
+
+def column_names(columns: Any, owner: str) -> tuple[str, ...]:
+    """One column, or a list of distinct ones, as a tuple."""
+    names = tuple(columns) if isinstance(columns, list | tuple) else (columns,)
+    if not names or not all(isinstance(name, str) and "~" not in name for name in names):
+        raise OptionError(
+            f"{owner} takes a column such as 'ret', or a list of columns, not {columns!r}."
+        )
+    if len(set(names)) < len(names):
+        raise OptionError(f"{owner} was given a column twice in {columns!r}. Name each once.")
+    return names
+
+
+def check_terms(option: str, terms: Any) -> None:
+    """Refuse an `option` that is neither None nor the right side of a formula."""
+    if terms is not None and not (isinstance(terms, str) and terms.strip() and "~" not in terms):
+        raise OptionError(
+            f"{option}= takes the right side of a formula, such as 'x + lag(y)', not {terms!r}."
+        )
+
+
+def check_ordered(table: Table, owner: str) -> None:
+    """Refuse independent rows."""
+    if not table.ordered:
+        raise DataError(
+            f"{owner} needs an order in time. Wrap the frame in jaxii.TimeSeries or jaxii.Panel."
+        )
+
+
+def formulas(
+    table: Table, columns: Sequence[str], lags: int, covariates: str | None = None
+) -> list[str]:
+    """An equation for each column, in a constant, `lags` of all the columns and `covariates`."""
+    spelt = [c if "(" in c and c not in table else expressions.quote(c) for c in columns]
+    past = [f"lag({c}, {k})" for k in range(1, lags + 1) for c in spelt]
+    right = " + ".join(["1", *past, *([covariates] if covariates else [])])
+    return [f"{column} ~ {right}" for column in spelt]
+
+
+class Variables(eqx.Module):
+    """A regression's columns, regressors first, as functions of an observed or simulated sample.
+
+    Attributes:
+        fixed: The part of each column that no simulation changes, or None.
+        mask: The rows in which every column is known. In the others all columns are zero.
+    """
+
+    fixed: tuple[Any, ...]
+    centre: Any
+    scale: Any
+    mask: Any
+    simulated: tuple[Term, ...] = eqx.field(static=True)
+    mentioned: tuple[str, ...] = eqx.field(static=True)
+    reads: tuple[Read, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, read: Regression, centred: bool = True) -> "Variables":
+        """Standardise by the observed data. Simulations get the same centre and scale."""
+        return cls(
+            tuple(
+                None if c.values is None else np.where(read.mask, c.values, 0.0)
+                for c in read.columns
+            ),
+            *regressors.standardise(read.observed, centred),
+            read.mask,
+            tuple(column.simulated for column in read.columns),
+            read.mentioned,
+            read.reads,
+        )
+
+    def __call__(self, sample: Sample) -> tuple[list[Array], Array]:
+        """The columns, and the weight of each row."""
+        sample = samples.as_seen(sample, self.mentioned, self.reads)
+        columns = []
+        for i, (fixed, factors) in enumerate(zip(self.fixed, self.simulated, strict=True)):
+            parts = [samples.evaluate(sample, factor) for factor in factors]
+            values = functools.reduce(jnp.multiply, parts, 1.0 if fixed is None else fixed)
+            columns.append(jnp.where(self.mask, (values - self.centre[i]) * (1 / self.scale[i]), 0))
+        return columns, sample.weights * self.mask
+
+
+def refuse_selection(reader: Reader, read: Regression, owner: str) -> None:
+    """A recursion would feed on simulated outcomes that the model says nobody sees."""
+    for name in set(read.mentioned) & set(reader.gates):
+        raise DataError(
+            f"{owner} cannot follow {name!r} over time: it is observed only where "
+            f"{reader.gates[name]!r} is 1. Use OLS or VAR, or SNP with arch=0."
+        )
+
+
+def combine(coefficients: Array, columns: Sequence[Array]) -> Any:
+    """Σ coefficient × column. Written as a sum, it fuses with whatever follows."""
+    return sum((coefficients[i] * column for i, column in enumerate(columns)), 0.0)
