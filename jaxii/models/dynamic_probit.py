@@ -1,14 +1,18 @@
 """The dynamic probit: Models 1, 2 and 3 of Keane and Smith (2003)."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxii import ghk
 from jaxii.auxiliary import regressors
 from jaxii.auxiliary.ols import OLS
 from jaxii.data import expressions
 from jaxii.data import formula as formulas
+from jaxii.data.reader import design
 from jaxii.data.sample import Sample
 from jaxii.data.table import Table
 from jaxii.errors import DataError, check_choice, spelled
@@ -83,6 +87,38 @@ class DynamicProbit(AbstractModel):
         zeros = jnp.zeros(data.shape[1:])
         inputs = data.linear(params, self.covariates), draws, running, given
         return {self.outcome: jax.lax.scan(period, (zeros, zeros), inputs)[1]}
+
+    def likelihood(self, params: Params, data: Sample) -> ghk.Orthant:
+        """Given the observed lags, each choice reveals the sign of an AR(1) error plus its index."""
+        seen = data.known(self.outcome)
+        running = self._running(seen, data.design(self.covariates).known)
+        choice = jnp.where(seen, data[self.outcome], 0.0)
+        index = data.linear(params, self.covariates)
+        if self.lagged:
+            index += params["lag"] * expressions.shifted(jnp, choice, 1, -choice.ndim, 0.0)
+        sign = (2 * choice - 1) * (seen & running)
+        if not self.serial:  # Each row is then a case of its own, and its probability is exact.
+            return ghk.Orthant(index[None], sign[None], 0.0, 1.0)
+        rho = params["rho"] * expressions.shifted(jnp, running, 1, -choice.ndim, False)
+        return ghk.Orthant(index, sign, rho[:, None], 1.0)
+
+    def likelihood_rows(self, table: Table) -> np.ndarray:
+        """The choices that the likelihood explains. The lag of each must be known."""
+        seen = table.known(self.outcome)
+        running = self._running(seen, design(table, self.covariates).known)
+        blind = seen & expressions.shifted(np, running & ~seen, 1, -seen.ndim, False)
+        if self.lagged and blind.any():
+            raise DataError(
+                f"In {blind.sum()} rows, {self.outcome!r} follows a period of the unit's history in "
+                "which it or a covariate is missing, and GHK needs the lagged choice. Use "
+                "jaxii.estimate, which simulates through gaps, or end each history at its first "
+                "gap. If only the first periods are missing, initial='observed' starts after them."
+            )
+        return seen & running
+
+    def _running(self, seen: Any, covered: Any) -> Any:
+        """The periods in which the model is at work, given where outcomes and covariates are known."""
+        return seen.cumsum(0) - seen > 0 if self.initial == "observed" else covered.cumsum(0) > 0
 
     def prepare(self, table: Table) -> Table:
         if not table.ordered and (self.lagged or self.serial or self.initial == "observed"):
