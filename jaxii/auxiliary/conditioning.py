@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxii.auxiliary import regressors
 from jaxii.auxiliary.regressors import Regression
-from jaxii.data import expressions
+from jaxii.data import expressions, formula
 from jaxii.data import sample as samples
 from jaxii.data.expressions import Read
 from jaxii.data.formula import Term
@@ -53,6 +53,10 @@ def formulas(
     table: Table, columns: Sequence[str], lags: int, covariates: str | None = None
 ) -> list[str]:
     """An equation for each column, in a constant, `lags` of all the columns and `covariates`."""
+    if covariates and () not in formula.parse(covariates).terms:
+        raise OptionError(
+            f"A score generator keeps its constant: take the 0 or -1 out of {covariates!r}."
+        )
     spelt = [c if "(" in c and c not in table else expressions.quote(c) for c in columns]
     past = [f"lag({c}, {k})" for k in range(1, lags + 1) for c in spelt]
     right = " + ".join(["1", *past, *([covariates] if covariates else [])])
@@ -99,6 +103,12 @@ class Variables(eqx.Module):
             values = functools.reduce(jnp.multiply, parts, 1.0 if fixed is None else fixed)
             columns.append(jnp.where(self.mask, (values - self.centre[i]) * (1 / self.scale[i]), 0))
         return columns, sample.weights * self.mask
+
+
+def check_outcomes(read: Regression) -> None:
+    """Refuse outcomes that have no joint density, as when one is a sum of others."""
+    rows = [*read.uses[0], *range(read.width, len(read.columns))]
+    regressors.check_rank(read.observed[rows], [read.columns[i].name for i in rows], read.title)
 
 
 def refuse_selection(reader: Reader, read: Regression, owner: str) -> None:
