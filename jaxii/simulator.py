@@ -74,6 +74,7 @@ class Traits:
         smoothed: It calls `smooth`, so λ matters.
         random: It has draws, so S matters.
         weighted: It returns weighted rows.
+        marginal: Outcomes of which it returns each period's distribution, not histories.
         draw_bytes: The size of one simulation's draws.
         sample_bytes: The size of one simulation's outcomes and weights.
     """
@@ -81,6 +82,7 @@ class Traits:
     smoothed: bool
     random: bool
     weighted: bool
+    marginal: frozenset[str]
     draw_bytes: int
     sample_bytes: int
 
@@ -156,6 +158,11 @@ def attach(
         smoothed=bool(calls),
         random=bool(jax.tree.leaves(draws)),
         weighted=simulated_weights is not None,
+        marginal=frozenset(
+            name
+            for name, value in outcomes.items()
+            if value.ndim > len(table.shape) and value.shape[1] < table.shape[0]
+        ),
         draw_bytes=_size(draws),
         sample_bytes=_size((outcomes, simulated_weights)),
     )

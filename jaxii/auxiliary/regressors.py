@@ -81,6 +81,7 @@ def read(reader: Reader, texts: Sequence[str], times: Iterable[object] | None = 
     terms = [*left, *(term for parsed in formulas for term in parsed.terms)]
     mentioned, reads = formula.mentioned(terms), formula.reads(terms)
     reader.needed |= dict.fromkeys(mentioned)
+    reader.lagged.update(formula.mentioned((f,) for term in terms for f in term if f.lagged))
     for name in formula.mentioned(left):
         table.numbers(name)
     for name in formula.mentioned((f,) for t in terms for f in t if f.columns & {*reader.outcomes}):

@@ -13,7 +13,7 @@ from jaxii.data import expressions, formula
 from jaxii.data.expressions import Read
 from jaxii.data.sample import Design, Sample
 from jaxii.data.table import Table
-from jaxii.errors import DataError, listing
+from jaxii.errors import DataError, ModelError, listing
 
 _MOST_REMEMBERED = 512
 
@@ -25,6 +25,7 @@ class Trace:
     columns: dict[str, None] = dataclasses.field(default_factory=dict)
     reads: dict[Read, None] = dataclasses.field(default_factory=dict)
     formulas: dict[str, None] = dataclasses.field(default_factory=dict)
+    lagged: set[str] = dataclasses.field(default_factory=set)
     integers: bool = False
     result: Any = None
 
@@ -44,6 +45,8 @@ class Reader:
         even: Whether each unit's weight is the same in every period and every simulation.
         used: The cells that some statistic uses.
         needed: The columns that the model or some statistic mentions.
+        lagged: The columns of which something reads earlier periods.
+        metric: How the statistics will be matched.
     """
 
     def __init__(self, table: Table, weights: np.ndarray | None = None):
@@ -54,6 +57,8 @@ class Reader:
         self.even = weights is None or bool((weights == weights[:1]).all())
         self.used = np.zeros(table.shape, bool)
         self.needed: dict[str, None] = {}
+        self.lagged: set[str] = set()
+        self.metric = "wald"
         self._columns: dict[str, bool] = {}
         self._designs: dict[str, Design] = {}
 
@@ -90,7 +95,7 @@ class Reader:
         if key not in _traces:
             try:
                 trace = self._record(function, Trace())
-            except (TypeError, IndexError) as error:
+            except ModelError as error:
                 if "integer" not in str(error):
                     raise
                 trace = self._record(function, Trace(integers=True))
@@ -98,6 +103,7 @@ class Reader:
                 _traces.clear()
             _traces[key] = trace
         trace = _traces[key]
+        self.lagged |= trace.lagged
         for name in trace.columns:
             self.load(name, trace.integers)
         for text in trace.formulas:
@@ -167,6 +173,7 @@ class _Recorder(Sample):
     def lag(self, name: str, k: int = 1, fill: float | None = None) -> jax.Array:
         if not self.reader.table.ordered:
             raise DataError("data.lag needs a jaxii.Panel or a jaxii.TimeSeries.")
+        self.trace.lagged.add(name)
         if fill is None:
             self.trace.reads[name, k] = None
         return self._fetch(name)

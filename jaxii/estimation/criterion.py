@@ -15,7 +15,7 @@ from jaxii.estimation.solver import Local
 from jaxii.inference import covariance
 from jaxii.linalg import apply, sandwich, transpose
 
-_HALF = 10  # simulations in each half of the estimate of a unit's mean influence
+_HALF_CELLS = 50_000  # simulated cells in each half of the estimate of the units' mean influence
 _SPREAD = 500  # the fewest simulations for covariance="simulation"
 
 
@@ -99,7 +99,8 @@ class Criterion:
         each other given the covariates are found to do so.
         """
         spec, observed = self.setup.covariance, self.engine.observed.influence
-        half, random = min(count, _HALF), self.setup.attached.traits.random
+        random = self.setup.attached.traits.random
+        half = min(count, 10 * int(np.clip(_HALF_CELLS // self.setup.cells // 10, 1, 10)))
         used = 2 * half if count >= 2 * half else half
         shares = np.repeat([[1.0, 1.0], [0.5, -0.5]], half, 1) / half
         shares[0] = (np.arange(2 * half) < used) / used

@@ -29,7 +29,7 @@ def descend(criterion: Criterion, stage: Stage, start: np.ndarray, tolerance: fl
     setup, space = criterion.setup, criterion.setup.space
     bounds = space.lower[space.free], space.upper[space.free]
     optimizer = _extended(optax.with_extra_args_support, setup.options.optimizer)
-    objective, cells = Objective.of(criterion, stage), jnp.asarray(setup.attached.reader.used.sum())
+    objective, cells = Objective.of(criterion, stage), jnp.asarray(setup.cells)
     raw = unconstrain(jnp.asarray(start[0]), *bounds)
     state, taken = optimizer.init(raw), 0
     limit = _MOST_STEPS if stage.steps is None else stage.steps

@@ -107,7 +107,7 @@ def conclude(criterion: Criterion, found: solver.Solution, diagnose: bool) -> Fi
         shift = predicted + bent - engine.binding(point, 0.0, few, pooled).mean
 
     variance, precise = criterion.variance_at(point, stage.simulations), last
-    enough = min(_SMOOTH_JACOBIAN // int(setup.attached.reader.used.sum()), 100)
+    enough = min(_SMOOTH_JACOBIAN // setup.cells, 100)
     if traits.smoothed and traits.random and stage.simulations < enough:
         precise = engine.binding(point, stage.smoothing, enough, False)
     whitener = linalg.whitener(variance.omega, variance.kept)

@@ -64,6 +64,11 @@ class Setup:
         return self.pipeline.lens.labels.names
 
     @property
+    def cells(self) -> int:
+        """The number of observations in use."""
+        return int(np.count_nonzero(self.attached.reader.used))
+
+    @property
     def working_bytes(self) -> int:
         """Roughly, the memory that one simulation and its derivatives take."""
         return _working_bytes(self.attached)
@@ -92,6 +97,7 @@ def with_start(space: Space, model: AbstractModel, table: Table, start: Any, fix
 def complete(attached: Attached, auxiliary: Any, options: Options) -> Setup:
     """Add the auxiliary model to a model whose table holds the observed outcomes."""
     reader, traits, table = attached.reader, attached.traits, attached.reader.table
+    reader.metric = options.metric
     lens = _bind(attached, auxiliary)
     for name in attached.reader.outcomes:
         if name in reader.needed and name in table:
@@ -167,8 +173,13 @@ def _bind(attached: Attached, auxiliary: Any) -> Lens:
             f"The auxiliary model must be jaxii.OLS(...), jaxii.Moments(...) or the like, "
             f"not {auxiliary!r}."
         )
-    before, reader.needed = reader.needed, {}
+    before, reader.needed, reader.lagged = reader.needed, {}, set()
     lens = auxiliary.bind(reader)
+    if meaningless := reader.lagged & attached.traits.marginal:
+        raise ModelError(
+            f"The simulator gives each period's distribution of {listing(sorted(meaningless))}, "
+            "not histories, so lags mean nothing. Use statistics of a single period's outcomes."
+        )
     if not reader.needed.keys() & set(reader.outcomes):
         raise ModelError(
             f"The auxiliary model reads {listing(reader.needed)}, and the simulator returns "

@@ -116,7 +116,7 @@ def infer(
     origin = result._live()
     assert origin.setup is not None
     free = dataclasses.replace(origin.setup.options, schedule=None)
-    resolved = free.stages(origin.attached.traits, int(origin.attached.reader.used.sum()))
+    resolved = free.stages(origin.attached.traits, origin.setup.cells)
     searching = dataclasses.replace(origin.setup, options=free, stages=resolved)
     origin = dataclasses.replace(
         origin, setup=searching, options=origin.options | {"schedule": None}

@@ -251,6 +251,28 @@ class Result:
         """
         storage.save(self._record, Path(path))
 
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        names = {"estimate": "b", "z": "t", "pvalue": "p", "lower": "ci95l", "upper": "ci95u"}
+        return self.tidy().rename(columns=names)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._record.outcome
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", *["j", "j_df", "j_p"] * (self.j_test().df > 0), *self.measures]
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {"j": "J statistic", "j_df": "J degrees of freedom", "j_p": "J p-value"}
+
+    def __maketables_stat__(self, key: str) -> Any:
+        test = self.j_test()
+        known = {"j": test.statistic, "j_df": test.df, "j_p": test.pvalue} if test.df else {}
+        return (known | {"N": self.nobs} | self.measures).get(key)
+
     def _restricted_tests(self, restriction: Restriction) -> tuple[Test, Test]:
         self.wald_test(restriction)  # It refuses a restriction that cannot be tested.
         return self._profiler().tests(testing.Function(restriction, self._record.layout))
