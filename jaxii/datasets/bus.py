@@ -1,0 +1,113 @@
+"""Rust's (1987) buses, from his original files."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxii.errors import DataError, StorageError, listing, require, spelled
+
+# OpenSourceEconomics keeps the files under the MIT licence.
+_SOURCE = (
+    "https://raw.githubusercontent.com/OpenSourceEconomics/zurcher-data/"
+    "d39eb4d6da1cbdcadf7e5594672bb8495e3394b0/data/original_data/"
+)
+_HEADER, _BIN = 11, 5000
+_REPLACEMENTS = [5, 8]  # where a bus's header has the odometer at each, or 0 for none
+
+
+class _File(NamedTuple):
+    name: str
+    block: int  # numbers for each bus
+    sha256: str
+
+
+_GROUPS = (
+    _File("g870.asc", 36, "28c565af50b316670ebf3bc21e45b779c743fc93ff5adab375a2296a5a9ca042"),
+    _File("rt50.asc", 60, "18281cf711d9ea17cbcae0b17371f3749c46d40f46f2b44bde8bee6360b0f43a"),
+    _File("t8h203.asc", 81, "edf9548b8e343991a9d5da514fde260d70b9002d84accfbbbd9c4abc78675684"),
+    _File("a530875.asc", 128, "d67a6b7ea23b1b1fa772a22e86930ce79ed2afb9b1f01f546c119349ee7badab"),
+)
+
+
+@spelled
+def bus_engines(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
+    """Monthly records of 104 buses in Madison, Wisconsin: groups 1 to 4 of Rust (1987).
+
+    Args:
+        path: A folder with `g870.asc`, `rt50.asc`, `t8h203.asc` and `a530875.asc`. Without it
+            they are downloaded once into the user's cache, and their checksums are verified.
+
+    Returns:
+        A row for each `bus` and `month`, with its `group`, its `odometer`, the `mileage` of its
+        engine, the `state` (mileage in bins of 5,000), and `replace`, which is 1 at the last
+        reading before a new engine.
+    """
+    folder = _downloaded() if path is None else Path(path).expanduser()
+    absent = [file.name for file in _GROUPS if not (folder / file.name).is_file()]
+    if absent:
+        raise StorageError(f"{folder} lacks Rust's bus data. {_advice(absent, folder)}")
+    buses = [
+        _bus(block, group, folder / file.name)
+        for group, file in enumerate(_GROUPS, 1)
+        for block in _blocks(folder / file.name, file.block)
+    ]
+    return pd.DataFrame({name: np.concatenate([bus[name] for bus in buses]) for name in buses[0]})
+
+
+def _downloaded() -> Path:
+    pooch = require("pooch", "data")
+    folder = Path(pooch.os_cache("jaxii"), "rust-1987")
+    fetch = pooch.HTTPDownloader(timeout=20)
+    for file in _GROUPS:
+        try:
+            pooch.retrieve(_SOURCE + file.name, file.sha256, file.name, folder, downloader=fetch)
+        except (OSError, ValueError) as error:
+            altered = "hash" in str(error) and not isinstance(error, OSError)
+            cause = "its checksum is wrong" if altered else type(error).__name__
+            raise StorageError(
+                f"Could not download {file.name} ({cause}). "
+                f"{_advice([file.name for file in _GROUPS], folder)} Or keep them in another "
+                "folder, and pass that as path= (--data on the command line)."
+            ) from error
+    return folder
+
+
+def _advice(names: list[str], folder: Path) -> str:
+    return f"Fetch {listing(names)} from {_SOURCE} and put them in {folder}."
+
+
+def _blocks(file: Path, block: int) -> np.ndarray:
+    try:
+        # Some copies end with the end-of-file byte of MS-DOS.
+        numbers = np.array([int(word) for word in file.read_bytes().rstrip(b"\x1a").split()], int)
+    except OSError as error:
+        raise StorageError(f"Cannot read {file}: {error.strerror}.") from error
+    except (ValueError, OverflowError) as error:
+        raise _damaged(file, "it holds something other than whole numbers") from error
+    if not numbers.size or numbers.size % block:
+        raise _damaged(file, f"it has {numbers.size} numbers, and each bus takes {block}")
+    return numbers.reshape(-1, block)
+
+
+def _bus(block: np.ndarray, group: int, file: Path) -> dict[str, np.ndarray]:
+    odometer, replaced_at = block[_HEADER:], block[_REPLACEMENTS]
+    if (np.diff(odometer) < 0).any():
+        raise _damaged(file, f"the odometer of bus {block[0]} runs backwards")
+    fitted_at = np.where(odometer[:, None] >= replaced_at, replaced_at, 0).max(1)
+    mileage = odometer - fitted_at
+    return {
+        "bus": np.full(len(odometer), block[0]),
+        "group": np.full(len(odometer), group),
+        "month": np.arange(len(odometer)),
+        "odometer": odometer,
+        "mileage": mileage,
+        "state": mileage // _BIN,
+        "replace": np.append(np.diff(fitted_at) > 0, False).astype(int),
+    }
+
+
+def _damaged(file: Path, cause: str) -> DataError:
+    return DataError(f"{file} is not in Rust's format: {cause}. Fetch it again from {_SOURCE}.")

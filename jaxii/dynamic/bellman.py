@@ -1,0 +1,169 @@
+"""The Bellman equation with logit shocks: V = log Σ exp(payoff + discount · transitions @ V).
+
+With an infinite horizon V is of order 1/(1 − discount), while choices depend on its differences.
+So V is split into `relative + gain / (1 − discount)`, with `relative[0] = 0`, and the equation
+
+    gain + relative = log Σ exp(payoff + discount · transitions @ relative)
+
+is solved. Its terms and its conditioning stay bounded as the discount factor nears one, provided
+that the long-run payoff does not depend on the first state.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxii.dynamic.solution import Solution, dot, state_transitions
+from jaxii.errors import ModelError, OptionError, check_count, spelled
+
+_MOST_STEPS = 200
+_ROW_TOLERANCE = 1e-5
+
+
+@spelled
+def solve(
+    payoffs: ArrayLike,
+    transitions: ArrayLike,
+    discount: ArrayLike,
+    horizon: int | None = None,
+    terminal: ArrayLike | None = None,
+) -> Solution:
+    """Solve a dynamic discrete choice problem whose shocks are standard Gumbel, less their mean.
+
+    It works under `jit` and `vmap`, and has derivatives of any order, forward and reverse, in all
+    of its arrays. Bad values raise an error, or give NaN where they are traced.
+
+    Args:
+        payoffs: Flow payoffs, shape `(actions, states)`; −∞ rules an action out. With a finite
+            horizon they may differ by period, shape `(horizon, actions, states)`.
+        transitions: `transitions[a, s, t]` is the chance of state t after action a in state s.
+        discount: The discount factor: below one, or at most one with a finite horizon.
+        horizon: The number of periods, or None for no end.
+        terminal: The value of each state after the last period. The default is zero.
+    """
+    check(payoffs, transitions, discount, horizon, terminal)
+    payoffs, transitions, discount = (
+        jnp.asarray(part, dtype=float) for part in (payoffs, transitions, discount)
+    )
+    if horizon is None:
+        return _forever(payoffs, transitions, discount)
+    last = jnp.zeros(transitions.shape[-1]) if terminal is None else jnp.asarray(terminal, float)
+    payoffs = jnp.broadcast_to(payoffs, (horizon, *transitions.shape[:2]))
+    return _backwards(payoffs, transitions, discount, last)
+
+
+def check(payoffs: Any, transitions: Any, discount: Any, horizon: Any, terminal: Any) -> None:
+    """Refuse shapes that do not fit together, and whatever values can be seen to be wrong."""
+    check_timing(discount, horizon)
+    shape = np.shape(transitions)
+    if len(shape) != 3 or shape[1] != shape[2]:
+        raise ModelError(f"transitions must have shape (actions, states, states), not {shape}.")
+    allowed = [shape[:2]] + [(horizon, *shape[:2])] * (horizon is not None)
+    if np.shape(payoffs) not in allowed:
+        raise ModelError(
+            f"With {shape[0]} actions and {shape[1]} states, payoffs must have shape "
+            f"{' or '.join(map(str, allowed))}, not {np.shape(payoffs)}."
+        )
+    if terminal is not None and (horizon is None or np.shape(terminal) != shape[2:]):
+        raise OptionError(f"terminal= needs a finite horizon, and a value for {shape[2]} states.")
+    if not isinstance(transitions, jax.core.Tracer):
+        rows = np.asarray(transitions, float)
+        wrong = np.argwhere(~_proper(rows))
+        if len(wrong):
+            action, state = wrong[0]
+            raise ModelError(
+                f"The transitions after action {action} in state {state} sum to "
+                f"{rows[action, state].sum():.6g}, and the least is {rows[action, state].min():.6g}. "
+                "Make each row a distribution. To end the problem, move to an absorbing state."
+            )
+    if not isinstance(payoffs, jax.core.Tracer) and not np.isfinite(np.max(payoffs, -2)).all():
+        raise ModelError("Payoffs must be finite or −∞, with a finite one in every state.")
+
+
+def check_timing(discount: Any, horizon: int | None) -> None:
+    """Refuse a horizon or a discount factor with which there is no solution."""
+    if horizon is not None:
+        check_count("horizon", horizon)
+    if isinstance(discount, jax.core.Tracer) and not discount.ndim:
+        return
+    value = np.asarray(discount)
+    number = value.ndim == 0 and value.dtype.kind in "fiu"
+    if not (number and (0 <= value < 1 or (value == 1 and horizon is not None))):
+        raise OptionError(
+            f"discount must be at least 0 and below 1, not {discount!r}. A finite horizon allows 1."
+        )
+
+
+def _proper(transitions: Any) -> Any:
+    return (abs(transitions.sum(-1) - 1) < _ROW_TOLERANCE) & (transitions.min(-1) >= 0)
+
+
+def _guarded(payoffs: Array, transitions: Array, valid: Array) -> Array:
+    """Relative values take each row to sum to one, and would otherwise be quietly wrong."""
+    return payoffs + jnp.where(valid & _proper(transitions).all(), 0.0, jnp.nan)
+
+
+@jax.jit
+def _forever(payoffs: Array, transitions: Array, discount: Array) -> Solution:
+    payoffs = _guarded(payoffs, transitions, (discount >= 0) & (discount < 1))
+    unknowns = _fixed_point(payoffs, transitions, discount)
+    relative = unknowns.at[0].set(0.0)
+    probabilities = jax.nn.softmax(payoffs + discount * dot(transitions, relative), 0)
+    return Solution(probabilities, relative, unknowns[0] / (1 - discount), transitions)
+
+
+@jax.jit
+def _backwards(payoffs: Array, transitions: Array, discount: Array, terminal: Array) -> Solution:
+    def period(later: tuple[Array, Array], flow: Array) -> tuple[Any, Any]:
+        worth = flow + discount * dot(transitions, later[0])
+        best = jax.nn.logsumexp(worth, 0)
+        now = best - best[0], best[0] + discount * later[1]
+        return now, (jax.nn.softmax(worth, 0), *now)
+
+    payoffs = _guarded(payoffs, transitions, (discount >= 0) & (discount <= 1))
+    _, periods = jax.lax.scan(period, (terminal - terminal[0], terminal[0]), payoffs, reverse=True)
+    return Solution(*periods, transitions)
+
+
+def _residual(unknowns: Array, payoffs: Array, transitions: Array, discount: Array) -> Any:
+    """The equation's error, and the choice probabilities. `unknowns[0]` holds the gain."""
+    relative = unknowns.at[0].set(0.0)
+    worth = payoffs + discount * dot(transitions, relative)
+    best = jax.nn.logsumexp(worth, 0)
+    return best - relative - unknowns[0], jnp.exp(worth - best)
+
+
+def _correction(error: Array, probabilities: Array, transitions: Array, discount: Array) -> Array:
+    """The change in the unknowns that removes `error`, to first order."""
+    slope = jnp.eye(len(error)) - discount * state_transitions(probabilities, transitions)
+    return jnp.linalg.solve(slope.at[:, 0].set(1.0), error)
+
+
+@jax.custom_jvp
+def _fixed_point(payoffs: Array, transitions: Array, discount: Array) -> Array:
+    """Newton's method, which here is policy iteration, and so converges from anywhere."""
+    tolerance = jnp.finfo(payoffs.dtype).eps ** (2 / 3)
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        unknowns, _, count = state
+        error, probabilities = _residual(unknowns, payoffs, transitions, discount)
+        # The step that follows a small error squares it, which leaves only rounding.
+        unsettled = jnp.abs(error).max() > tolerance * (1 + jnp.abs(unknowns).max())
+        change = _correction(error, probabilities, transitions, discount)
+        return unknowns + change, unsettled, count + 1
+
+    first = jnp.zeros_like(payoffs[0]), jnp.array(True), jnp.array(0)
+    unknowns, unsettled, _ = jax.lax.while_loop(lambda s: s[1] & (s[2] < _MOST_STEPS), step, first)
+    return jnp.where(unsettled, jnp.nan, unknowns)
+
+
+@_fixed_point.defjvp
+def _implicit(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    unknowns = _fixed_point(*primals)
+    held = functools.partial(_residual, unknowns)
+    _, error, probabilities = jax.jvp(held, primals, tangents, has_aux=True)
+    return unknowns, _correction(error, probabilities, *primals[1:])

@@ -1,0 +1,181 @@
+"""From payoffs and transitions to a model that `estimate` can fit."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxii.auxiliary.base import Auxiliary
+from jaxii.auxiliary.ols import OLS
+from jaxii.data.expressions import quote
+from jaxii.data.sample import Sample
+from jaxii.data.table import Table, check_varies
+from jaxii.dynamic import bellman
+from jaxii.dynamic.solution import Solution
+from jaxii.errors import DataError, ModelError, OptionError, check_count, listing, spelled, unknown
+from jaxii.model import AbstractModel, Weighted
+from jaxii.params import Params, Space, Values
+from jaxii.smoothing import Smooth
+
+
+class DynamicChoice(AbstractModel):
+    """Forward-looking agents on a panel. Define `parameters`, `payoffs` and `transitions`.
+
+    Each unit starts from its first observed state or, if it has none, from state 0 in its first
+    row. Estimation pushes the distribution of its state forward, so there are neither draws nor
+    smoothing. Statistics may be any function of one period's state and choice, but not of lags.
+
+    Args:
+        state: The column of states, numbered from 0.
+        choice: The column of actions, numbered from 0.
+        states: How many states there are.
+        discount: The discount factor.
+        actions: How many actions there are.
+        horizon: The number of periods from the panel's first to the last choice, or None for no
+            end. With a finite horizon the time column is the agent's age.
+    """
+
+    state: str
+    choice: str
+    states: int
+    discount: float
+    actions: int
+    horizon: int | None
+
+    @spelled
+    def __init__(
+        self,
+        state: str,
+        choice: str,
+        states: int,
+        discount: float,
+        actions: int = 2,
+        horizon: int | None = None,
+    ):
+        if not (isinstance(state, str) and isinstance(choice, str)) or state == choice:
+            raise OptionError("state= and choice= take the names of two columns of the data.")
+        bellman.check_timing(discount, horizon)
+        self.state, self.choice, self.discount = state, choice, float(discount)
+        self.states = check_count("states", states, 2)
+        self.actions = check_count("actions", actions, 2)
+        self.horizon = None if horizon is None else int(horizon)
+
+    @abc.abstractmethod
+    def payoffs(self, params: Params) -> ArrayLike:
+        """Flow payoffs at `params`: shape `(actions, states)`, or `(horizon, actions, states)`."""
+
+    @abc.abstractmethod
+    def transitions(self, params: Params) -> ArrayLike:
+        """The chance of each next state at `params`: shape `(actions, states, states)`."""
+
+    def solve(self, params: Values) -> Solution:
+        """Values and choice probabilities at `params`, a dict by name."""
+        values = dict(params.items())
+        transitions, wanted = self.transitions(values), (self.actions, self.states, self.states)
+        if np.shape(transitions) != wanted:
+            raise ModelError(
+                f"transitions returned shape {np.shape(transitions)}, but actions= and states= "
+                f"call for {wanted}."
+            )
+        return bellman.solve(self.payoffs(values), transitions, self.discount, self.horizon)
+
+    def draw(self, key: PRNGKeyArray, data: Sample) -> None:
+        return None
+
+    def simulate(self, params: Params, draws: None, data: Sample, smooth: Smooth) -> Weighted:
+        return self.rows(self.solve(params), data)
+
+    def rows(self, solution: Solution, data: Sample) -> Weighted:
+        """A copy of `data`'s rows for each action and state, with its chance under `solution`."""
+        chances = solution.distributions(*self.starts(data))
+        action, state = np.indices((self.actions, self.states), float).reshape(2, -1, 1, 1)
+        return Weighted({self.choice: action, self.state: state}, chances.reshape(-1, *data.shape))
+
+    def starts(self, data: Sample) -> tuple[Array, int, Array]:
+        """The `initial`, `periods` and `entry` that a `Solution` needs to follow `data`'s units."""
+        name = self._initial
+        return jnp.round(data[name][0]), data.shape[0], jnp.argmax(data.known(name), 0)
+
+    def generate(self, params: Params, key: PRNGKeyArray, data: Sample) -> dict[str, Array]:
+        states, actions = self.solve(params).histories(key, *self.starts(data))
+        # Cells before a unit's entry are masked, so infinity shows only if the solver failed.
+        made = {self.state: states, self.choice: actions}
+        return {name: jnp.where(values < 0, jnp.inf, values) for name, values in made.items()}
+
+    def to_frame(self, table: Table, outcomes: Mapping[str, Any]) -> pd.DataFrame:
+        frame = super().to_frame(table, outcomes)
+        for name in outcomes:
+            if frame[name].notna().all():
+                frame[name] = frame[name].astype(int)
+        return frame
+
+    def prepare(self, table: Table) -> Table:
+        if len(table.shape) != 2:
+            raise DataError(
+                f"{type(self).__name__} follows units over time. Pass "
+                "jaxii.Panel(frame, unit=..., time=...)."
+            )
+        if self.horizon is not None and table.shape[0] > self.horizon:
+            raise DataError(
+                f"The panel spans {table.shape[0]} periods, but the horizon is {self.horizon}. "
+                "Lengthen it, or make the time column the agent's age."
+            )
+        states = self._codes(table, self.state, "states", self.states)
+        self._codes(table, self.choice, "actions", self.actions)
+        known = ~np.isnan(states)
+        first = np.nan_to_num(np.take_along_axis(states, known.argmax(0)[None], 0))
+        begun = np.maximum.accumulate(known, 0) | ~known.any(0)
+        table.add(self._initial, np.where(begun, first, np.nan))
+        if type(self).first_stage is AbstractModel.first_stage:
+            # Once they are traced, a mistake in the user's arrays can only show as NaN.
+            space = Space.declare(self.parameters(table))
+            self._check_primitives(space.layout.unpack(jnp.asarray(space.values)))
+        return table
+
+    def start(self, table: Table) -> Values:
+        for name in (self.state, self.choice):
+            check_varies(name, table.numbers(name)[table.known(name)])
+        return {}
+
+    def default_auxiliary(self, table: Table) -> Auxiliary:
+        """A linear probability model for each action but the first, quadratic in the state.
+
+        With a finite horizon it has a trend too.
+        """
+        state, choice = quote(self.state), quote(self.choice)
+        distinct = len(np.unique(table.numbers(self.state)[table.known(self.state)]))
+        terms = [state] + [f"I({state}**2)"] * (distinct > 2)
+        if self.horizon is not None and table.shape[0] > 1:
+            table.add("periods_left", self.horizon - np.indices(table.shape)[0])
+            terms.append("periods_left")
+        right = " + ".join(terms)
+        return OLS([f"I({choice} == {a}) ~ {right}" for a in range(1, self.actions)], None, False)
+
+    @property
+    def _initial(self) -> str:
+        return f"initial {self.state}"
+
+    def _check_primitives(self, params: Params) -> None:
+        try:
+            payoffs, transitions = self.payoffs(params), self.transitions(params)
+        except KeyError as error:
+            cause = unknown("parameter", error.args[0], params)
+            raise ModelError(f"The payoffs or transitions read params: {cause}") from error
+        bellman.check(payoffs, transitions, self.discount, self.horizon, None)
+
+    def _codes(self, table: Table, name: str, option: str, count: int) -> np.ndarray:
+        if name not in table:
+            return np.full(table.shape, np.nan)
+        values = table.numbers(name)
+        wrong = (values < 0) | (values >= count) | (values > np.floor(values))
+        if wrong.any():
+            remedy = "Recode it, or change states=." if option == "states" else "Recode it."
+            raise DataError(
+                f"Column {name!r} must number the {count} {option} from 0 to {count - 1}, but "
+                f"holds {listing(np.unique(values[wrong]).tolist(), 4)}. {remedy}"
+            )
+        return values

@@ -1,0 +1,125 @@
+"""A solved problem, and the Markov chain that its choices set going."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from jaxii.errors import DataError, OptionError, check_count, spelled
+
+
+class Solution(eqx.Module):
+    """What `solve` returns. With a finite horizon, all but `transitions` have periods first.
+
+    Attributes:
+        probabilities: The chance of each action in each state, shape `(actions, states)`.
+        relative_values: The value of each state less that of state 0.
+        level: The value of state 0.
+        transitions: As they were given.
+    """
+
+    probabilities: Array
+    relative_values: Array
+    level: Array
+    transitions: Array
+
+    @property
+    def values(self) -> Array:
+        """The value of each state before its shocks are seen."""
+        return self.level[..., None] + self.relative_values
+
+    @spelled
+    def histories(
+        self, key: PRNGKeyArray, initial: ArrayLike, periods: int, entry: ArrayLike = 0
+    ) -> tuple[Int[Array, "periods units"], Int[Array, "periods units"]]:
+        """Exact states and actions, which are −1 before a unit enters or if the solution is NaN.
+
+        Args:
+            key: A JAX key.
+            initial: Each unit's first state, shape `(units,)`.
+            periods: How many periods, counted from the problem's first.
+            entry: The period in which each unit is in its first state.
+        """
+        first, entry = self._starts(initial, periods, entry)
+        moves = _cumulative(self.transitions)
+
+        def period(state: Array, now: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            time, chance = now
+            state = jnp.where(time <= entry, first, state)
+            action = _invert(_cumulative(self._policy(time).T)[state], chance[0])
+            return _invert(moves[action, state], chance[1]), (state, action)
+
+        times, chances = jnp.arange(periods), jax.random.uniform(key, (periods, 2, len(first)))
+        states, actions = jax.lax.scan(period, first, (times, chances))[1]
+        live = (times[:, None] >= entry) & jnp.isfinite(self.probabilities).all()
+        return jnp.where(live, states, -1), jnp.where(live, actions, -1)
+
+    @spelled
+    def distributions(
+        self, initial: ArrayLike, periods: int, entry: ArrayLike = 0
+    ) -> Float[Array, "actions states periods units"]:
+        """The chance of each action and state in each period, with zeros before a unit enters.
+
+        These are the means of infinitely many `histories`, whose arguments they share. Unlike
+        those, they are differentiable.
+        """
+        first, entry = self._starts(initial, periods, entry)
+        start = jax.nn.one_hot(first, self.transitions.shape[-1], axis=0, dtype=float)
+
+        def period(states: Array, time: Array) -> tuple[Array, Array]:
+            states += start * (time == entry)
+            return dot(state_transitions(self._policy(time), self.transitions).T, states), states
+
+        times = jnp.arange(periods)
+        states = jax.lax.scan(period, jnp.zeros_like(start), times)[1]
+        policies = jax.vmap(self._policy, out_axes=-1)(times)
+        return policies[..., None] * states.swapaxes(0, 1)
+
+    def stationary(self) -> Float[Array, "actions states"]:
+        """The long-run share of each action and state, for a chain with one recurrent class."""
+        if self.probabilities.ndim == 3:
+            raise OptionError("A problem with a finite horizon has no stationary distribution.")
+        chain = state_transitions(self.probabilities, self.transitions)
+        size = len(chain)
+        # Adding a constant to every entry builds in the condition that the shares sum to one.
+        shares = jnp.linalg.solve(jnp.eye(size) - chain.T + 1 / size, jnp.full(size, 1 / size))
+        return self.probabilities * shares
+
+    def _policy(self, time: Array) -> Array:
+        return self.probabilities if self.probabilities.ndim == 2 else self.probabilities[time]
+
+    def _starts(self, initial: Any, periods: int, entry: Any) -> tuple[Array, Array]:
+        check_count("periods", periods)
+        if self.probabilities.ndim == 3 and periods > len(self.probabilities):
+            raise OptionError(f"{periods} periods outlast a horizon of {len(self.probabilities)}.")
+        if np.ndim(initial) != 1 or np.shape(entry) not in ((), np.shape(initial)):
+            raise DataError("Give one initial state for each unit, and one entry for each or all.")
+        limits = ("initial", initial, self.transitions.shape[-1]), ("entry", entry, periods)
+        for name, values, size in limits:
+            if not isinstance(values, jax.core.Tracer) and not np.isin(values, range(size)).all():
+                raise DataError(f"{name} must hold whole numbers from 0 to {size - 1}.")
+        return jnp.asarray(initial).astype(int), jnp.asarray(entry).astype(int)
+
+
+def dot(left: Array, right: Array) -> Array:
+    """A matrix product that an accelerator may not round to fewer bits."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def state_transitions(probabilities: Array, transitions: Array) -> Float[Array, "states states"]:
+    """The chance of moving from each state to each, when actions have these `probabilities`."""
+    return (probabilities[..., None] * transitions).sum(0)
+
+
+def _cumulative(probabilities: Array) -> Array:
+    """Cumulative chances that end at exactly one, with zero in place of an impossible outcome."""
+    totals = jnp.where(probabilities > 0, jnp.cumsum(probabilities, -1), 0.0)
+    top = totals.max(-1, keepdims=True)
+    return jnp.where(totals == top, 1.0, totals)
+
+
+def _invert(cumulative: Array, chance: Array) -> Array:
+    return jnp.argmax(cumulative > chance[:, None], -1)
