@@ -78,6 +78,8 @@ def test_a_regressors_units_change_no_conclusion(fit):
     other = jaxii.estimate(PROBIT, frame, PARABOLA, start={"b": 0.5e-6})
     np.testing.assert_allclose(other.params * [1, 1e6], fit.params, rtol=1e-6)
     np.testing.assert_allclose(other.se * [1, 1e6], fit.se, rtol=1e-5)
+    saturated = jaxii.estimate(PROBIT, frame, PARABOLA)
+    assert gap(saturated, other) < 0.02 and "scaled toward zero" in saturated.summary()
     assert other.j_test().statistic == pytest.approx(fit.j_test().statistic, rel=1e-5)
 
 
@@ -169,12 +171,13 @@ def integrated(params, draws, data, smooth):
     return jaxii.Weighted({"y": jnp.array([[0.0], [1.0]])}, jnp.stack([1 - chance, chance]))
 
 
-def test_weighted_rows_give_the_limit_of_many_simulations(fit):
+def test_weighted_rows_give_the_limit_of_many_simulations():
+    fit = jaxii.estimate(PROBIT, probit_frame(), PARABOLA, simulations=5000)
     model = jaxii.Model(integrated, None, {"beta": np.zeros(2)})
     exact = jaxii.estimate(model, probit_frame(), PARABOLA)
     assert list(exact.params.index) == ["beta[0]", "beta[1]"]
-    assert (np.abs(exact.params.to_numpy() - fit.params) < 0.25 * fit.se).all()
-    np.testing.assert_allclose(exact.se, fit.se, rtol=0.05)
+    assert (np.abs(exact.params.to_numpy() - fit.params) < 0.1 * fit.se).all()
+    np.testing.assert_allclose(exact.se, fit.se, rtol=0.03)
     made = jaxii.simulate(model, {"beta": [0.0, 0.0]}, covariates(rows=4000))
     assert made.y.mean() == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(4000))
 

@@ -48,8 +48,8 @@ def check_observed(criterion: Criterion) -> None:
         )
 
 
-def check_start(criterion: Criterion) -> None:
-    """Refuse a simulator that fails at the start values, or that some parameter does not move."""
+def check_start(criterion: Criterion) -> np.ndarray:
+    """Where to start. Refuses a simulator that fails there, or that some parameter does not move."""
     setup, stage, start = criterion.setup, criterion.setup.stages[0], criterion.setup.start
     if setup.attached.traits.smoothed and not all(stage.smoothing for stage in setup.stages):
         raise OptionError(
@@ -61,7 +61,11 @@ def check_start(criterion: Criterion) -> None:
     local = criterion.local(start[None], stage)
     if not local.finite[0]:
         raise _not_finite(setup, root, local.detail)
-    idle = ~local.detail.jacobian[0].any(0)
+    _check_statistics_move(criterion, local.detail)
+    idle, shrunk = ~local.detail.jacobian[0].any(0), start
+    if setup.attached.traits.smoothed and _saturated(local.detail):
+        shrunk, binding = _shrunk(criterion, local)
+        idle &= ~binding.jacobian[0].any(0)
     # A parameter may be idle just here, as a slope is when its scale starts at zero.
     for seed in range(3):
         if idle.any():
@@ -78,6 +82,48 @@ def check_start(criterion: Criterion) -> None:
             f"Parameter {names} has no effect on the statistics. Use it in the simulator, add "
             "statistics that respond to it, or hold it with fixed=."
         )
+    return start if setup.options.schedule else shrunk
+
+
+def _check_statistics_move(criterion: Criterion, binding: Any) -> None:
+    """Refuse a statistic that changes with the parameters and yet has no derivative."""
+    setup, still = criterion.setup, ~binding.jacobian[0].any(1)
+    if not still.any() or still.all():
+        return
+    options = 1.0, setup.stages[0].simulations, setup.options.pooled
+    points = _nudged(setup, setup.start, 0.3, 0), _nudged(setup, setup.start, 0.3, 1)
+    first, second = (criterion.engine.binding(point[None], *options) for point in points)
+    still &= ~first.jacobian[0].any(1) & ~second.jacobian[0].any(1)
+    still &= np.abs(first.mean[0] - second.mean[0]) > 1e-6 * np.abs(first.mean[0])
+    if still.any():
+        raise ModelError(
+            f"Statistics {listing(np.array(setup.names, object)[still])} have no gradient: they "
+            "compare or round a simulated outcome, as y > 0 does, or the simulator does. Have the "
+            "simulator return that indicator as an outcome of its own, made with smooth.step."
+        )
+
+
+def _saturated(binding: Any) -> bool:
+    """Whether so few choices are in doubt that some derivative is zero or mostly noise."""
+    signal = np.square(binding.jacobian[0]).sum(0)
+    return bool((binding.slopes[0].var(0).sum(0) >= 0.1 * binding.each.shape[1] * signal).any())
+
+
+def _shrunk(criterion: Criterion, best: Any) -> tuple[np.ndarray, Any]:
+    """The start scaled toward zero by the power of ten that fits best among those with a gradient.
+
+    A coefficient of 0.5 on income in dollars makes every choice certain, and leaves no gradient.
+    """
+    setup, space = criterion.setup, criterion.setup.space
+    first = start = setup.start
+    bounds = (space.lower[space.free], space.upper[space.free])
+    for power in range(1, 13):
+        point = space.interior(np.clip(setup.start * 10.0**-power, *bounds))
+        local = criterion.local(point[None], setup.stages[0])
+        usable = local.finite[0] and not _saturated(local.detail)
+        if usable and (start is first or local.value[0] < best.value[0]):
+            start, best = point, local
+    return start, best.detail
 
 
 def hard_outcomes(setup: Setup, root: np.ndarray, point: np.ndarray) -> str:
@@ -109,9 +155,9 @@ def _check_coding(setup: Setup, root: np.ndarray) -> None:
             exact = _probe(setup, root, setup.start, setup.start)[name][0][2]
             if np.isin(exact, (0, 1)).all():
                 check_binary(name, seen)
-        if not setup.attached.traits.smoothed and not setup.attached.traits.weighted:
-            if name in jumps(setup, root, setup.start, _nudged(setup, setup.start, 0.1, 0)):
-                raise ModelError(f"Simulated {name!r} jumps as the parameters change, {_HARD}")
+        plain = not setup.attached.traits.smoothed and not setup.attached.traits.weighted
+        if plain and name in jumps(setup, root, setup.start, _nudged(setup, setup.start, 0.1, 0)):
+            raise ModelError(f"Simulated {name!r} jumps as the parameters change, {_HARD}")
 
 
 def _not_finite(setup: Setup, root: np.ndarray, binding: Any) -> ModelError:

@@ -99,7 +99,7 @@ def minimise(
         if not active.any() or iteration == limit:
             break
         jacobian, residual = linalg.tamed(local.jacobian), linalg.tamed(local.residual)
-        # Remembering the largest column keeps a parameter from running off where it stops mattering.
+        # Remembering a column's size keeps its parameter from running off as it stops mattering.
         scale = np.maximum(0.5 * scale, np.linalg.norm(jacobian, axis=-2))
         secant = secant * (gap < 2)[:, None, None]
         step, gain = _damped_step(jacobian, residual, secant, damping, scale, box)
@@ -121,7 +121,9 @@ def minimise(
         iterations += active
         active = accepted | (active & (in_errors(step, errors) > 1e-2 * tolerance))
         point, local = choose(accepted, (point + step, trial), (point, local))
-    finish = (gap <= tolerance if steps is None else np.isfinite(gap)) & (steps != 0)
+    finish = np.isfinite(gap) & (steps != 0)
+    if steps is None:  # Along a flat direction, a tiny part of a standard error is still a leap.
+        finish = (gap <= tolerance) & (in_errors(newton, _conditional_errors(local)) <= 1)
     step = newton * finish[:, None]
     return Solution(point + step, step, local, gap, on_bound, iterations + finish)
 
@@ -149,6 +151,13 @@ def choose(mask: np.ndarray, first: Any, second: Any) -> Any:
     return jax.tree.map(
         lambda a, b: np.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
     )
+
+
+def _conditional_errors(local: Local) -> np.ndarray:
+    """Each parameter's standard error if all the others were known."""
+    columns = transpose(linalg.tamed(local.jacobian))
+    spread = linalg.diagonal(linalg.sandwich(columns, linalg.tamed(local.noise)))
+    return np.sqrt(np.abs(spread)) * linalg.reciprocal(np.square(columns).sum(-1))
 
 
 def _damped_step(

@@ -53,7 +53,7 @@ def estimate(
             likelihood at the simulated ones, and `"lm"` matches the scores (EMM).
         weighting: `"optimal"`, `"diagonal"`, `"identity"` or a matrix. Not for `"lr"`.
         simulations: S of the last stage. The default is 20 to 300, less for larger samples.
-        smoothing: λ of the last stage, in units of utility. The default is about 0.2/√rows.
+        smoothing: λ of the last stage, in units of utility. The default is about 0.35/√rows.
         schedule: A list of `Stage`s. The default starts with few simulations and a wide λ.
         start: Start values by name, in place of the model's.
         fixed: Values by name at which to hold some parameters.
@@ -80,14 +80,14 @@ def estimate(
     with bars.bar(progress, "estimating", "simulations") as bar:
         criterion = stages.begin(built, root[None], bar=bar)
         preflight.check_observed(criterion)
-        preflight.check_start(criterion)
-        fits = stages.run(criterion, built.start[None])
+        first = preflight.check_start(criterion)
+        fits = stages.run(criterion, first[None])
     del chosen["start"]
     chosen["auxiliary"], clusters = auxiliary, built.pipeline.clusters
     origin = Origin(
         built.attached, table, chosen, seed, clusters, None, None, built, criterion.variance
     )
-    return Result(report.describe(criterion, fits), origin)
+    return Result(report.describe(criterion, first, fits), origin)
 
 
 def infer(

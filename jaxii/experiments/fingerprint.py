@@ -37,7 +37,7 @@ def take(experiment: Experiment) -> dict[str, Any]:
         **{k: _plain(v) for k, v in options.items() if k not in _NO_EFFECT},
         "start": first.start.tolist(),
         "simulations": [stage.simulations for stage in first.stages],
-        "smoothing": [stage.smoothing for stage in first.stages],
+        "smoothing": [stage.smoothing for stage in first.stages if first.attached.traits.smoothed],
         "schedule steps": [stage.steps for stage in first.stages],
         "auxiliary statistics": list(first.names),
         "auxiliary values": (labels.basis @ observed + labels.offset).tolist(),

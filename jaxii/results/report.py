@@ -19,7 +19,7 @@ _NOISE_MATTERS = 0.2
 _METRICS = {"wald": "Wald", "lr": "LR", "lm": "LM (scores)"}
 
 
-def describe(criterion: Criterion, fits: Fits) -> Record:
+def describe(criterion: Criterion, start: np.ndarray, fits: Fits) -> Record:
     """The record of a single fit. Its doubts are issued as warnings."""
     setup, match, point = criterion.setup, fits.match.lane(0), fits.point[0]
     reader, labels = setup.attached.reader, setup.space.free_labels
@@ -27,7 +27,7 @@ def describe(criterion: Criterion, fits: Fits) -> Record:
         match.whitener @ linalg.tamed(match.jacobian), labels, match.jacobian_noise
     )
     doubts = [
-        *_solver_doubts(criterion, fits),
+        *_solver_doubts(criterion, start, fits),
         *record.identification_doubts(found),
         *_collinear(criterion),
         *([] if found.confounded else _simulation_doubts(setup, match)),
@@ -48,7 +48,7 @@ def describe(criterion: Criterion, fits: Fits) -> Record:
         identification=found,
         details=data | _details(setup, match),
         warnings=record.warn(doubts),
-        notes=_notes(criterion, match),
+        notes=_notes(criterion, start, match),
         statistics=setup.names,
         match=match,
     )
@@ -93,7 +93,7 @@ def _details(setup: Setup, match: Match) -> dict[str, str]:
     }
 
 
-def _solver_doubts(criterion: Criterion, fits: Fits) -> list[Doubt]:
+def _solver_doubts(criterion: Criterion, start: np.ndarray, fits: Fits) -> list[Doubt]:
     setup, point = criterion.setup, fits.point[0]
     if setup.stages[-1].steps == 0:  # The user asked for inference at these very values.
         if fits.gap[0] <= 1:
@@ -106,7 +106,7 @@ def _solver_doubts(criterion: Criterion, fits: Fits) -> list[Doubt]:
     advice = "Try another start=, more simulations, a larger smoothing or more steps."
     if not fits.converged[0]:
         advice = preflight.hard_outcomes(setup, criterion.engine.roots[0], point) or advice
-    return record.solver_doubts(setup.space.free_labels, setup.start, point, fits, advice)
+    return record.solver_doubts(setup.space.free_labels, start, point, fits, advice)
 
 
 def _collinear(criterion: Criterion) -> list[Doubt]:
@@ -145,7 +145,7 @@ def _simulation_doubts(setup: Setup, match: Match) -> list[Doubt]:
     return doubts
 
 
-def _notes(criterion: Criterion, match: Match) -> tuple[str, ...]:
+def _notes(criterion: Criterion, start: np.ndarray, match: Match) -> tuple[str, ...]:
     setup, notes = criterion.setup, []
     expected = setup.pipeline.lens.labels.redundant | criterion.initial.kept[0]
     implied = np.flatnonzero(~match.kept & expected)
@@ -167,6 +167,8 @@ def _notes(criterion: Criterion, match: Match) -> tuple[str, ...]:
             )
     if (setup.start != setup.space.values[setup.space.free]).any():
         notes.append("Start values that lay on a bound were moved just inside it.")
+    if (start != setup.start).any():
+        notes.append("The start values left no usable gradient, so they were scaled toward zero.")
     if not np.isfinite(match.smoothing_shift).all():
         notes.append("The smoothing bias is unknown: some exact simulations have no statistics.")
     return tuple(notes)
