@@ -75,9 +75,10 @@ class Regression(eqx.Module):
                 rows = sampler(params, simulator.params(self.anchor), draws[0], data)
             values, weights = self.seen(rows.outcomes), rows.weights
         values, weights = jnp.broadcast_arrays(values, weights, data.weights)[:2]
+        # A zero weight may still have a derivative, so only what is not finite is dropped.
+        values = jnp.where((weights != 0) | jnp.isfinite(values), values, 0.0)
         total, mass = (
-            part.reshape(-1, self.weights.size).sum(0)
-            for part in (jnp.where(weights != 0, values, 0.0) * weights, weights)
+            part.reshape(-1, self.weights.size).sum(0) for part in (values * weights, weights)
         )
         return total / jnp.where(normalise & (mass != 0), mass, 1.0), mass
 

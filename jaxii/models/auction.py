@@ -111,11 +111,11 @@ class Auction(AbstractModel):
         bidders = jnp.asarray(self._column(data, self.bidders))
         bidders = bidders[0] if self.auction and bidders.ndim else bidders
         left = bidders - jnp.arange(ranks).reshape(-1, *[1] * len(lots))
-        uniform = jax.random.uniform(key, (ranks, *lots), minval=jnp.finfo(float).eps)
-        depths = jnp.cumsum(-jnp.log(uniform) / jnp.maximum(left, 1), 0)
-        draws = {"depths": depths}
+        shape = (ranks + self.heterogeneity, *lots)
+        uniform = jax.random.uniform(key, shape, minval=jnp.finfo(float).eps)
+        draws = {"depths": jnp.cumsum(-jnp.log(uniform[:ranks]) / jnp.maximum(left, 1), 0)}
         if self.heterogeneity:
-            draws["lot"] = jax.random.normal(jax.random.fold_in(key, 1), lots)
+            draws["lot"] = jax.scipy.special.ndtri(uniform[-1])
         if not (self.reserve or self.risk_aversion or self.values.parameters()):
             # Parameters then only scale the bids, so the equilibrium is solved just once.
             draws["premium"] = self._premium({}, draws.pop("depths"), data, None)
