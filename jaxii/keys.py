@@ -6,11 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxii.errors import check_count
+from jaxii import threefry
+from jaxii.errors import OptionError, check_count
+from jaxii.sampling import numbered
 
 # The wider Threefry is three times faster on a CPU, but a few samplers know only the default.
-FAST, PORTABLE = "threefry4x32", "threefry2x32"
-SAMPLING = ("independent",)
+FAST, PORTABLE = threefry.NAME, "threefry2x32"
+SAMPLING = ("independent", "antithetic", "sobol")
 
 
 class Purpose(enum.IntEnum):
@@ -31,10 +33,22 @@ def root(seed: int, purpose: Purpose, *path: int) -> np.ndarray:
 
 def key(words: ArrayLike, generator: str) -> PRNGKeyArray:
     """The JAX key of a `root`."""
-    size = 4 if generator == FAST else 2
-    return jax.random.wrap_key_data(jax.numpy.asarray(words)[:size], impl=generator)
+    size, kind = (4, threefry.implementation()) if generator == FAST else (2, generator)
+    return jax.random.wrap_key_data(jax.numpy.asarray(words)[:size], impl=kind)
 
 
 def simulation_key(words: Array, index: Array, generator: str, sampling: str) -> PRNGKeyArray:
-    """The key of simulation `index`."""
-    return jax.random.fold_in(key(words, generator), index)
+    """The key of simulation `index`, for one of the kinds of `SAMPLING`."""
+    if sampling == "independent" and generator == FAST:
+        # One fold by JAX's own key is harmless, and compiles sooner than a loop.
+        folded = jax.random.fold_in(jax.random.wrap_key_data(words, impl=FAST), index)
+        return key(jax.random.key_data(folded), FAST)
+    if sampling == "independent":
+        return jax.random.fold_in(key(words, generator), index)
+    if generator == PORTABLE:
+        raise OptionError(
+            f"sampling={sampling!r} cannot be used: draw calls a sampler, such as "
+            "jax.random.poisson, that takes only JAX's default keys. Invert the distribution "
+            "function at jax.random.uniform draws instead, or leave out sampling=."
+        )
+    return numbered(words, index, sampling)
