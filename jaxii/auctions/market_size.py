@@ -82,7 +82,7 @@ def number_of_bidders(
         errors.warn(
             IdentificationWarning,
             f"The criterion is nearly flat from {counts[0]} to {counts[-1]} bidders, so the choice "
-            f"of {best} means little. The mean price reveals the number only where a reserve binds.",
+            f"of {best} means little. The mean price reveals it only where a reserve binds.",
         )
     chosen = snlls(eqx.tree_at(lambda m: m.bidders, model, best), data, **options)
     return MarketSize(best, chosen, found.set_axis(pd.Index(counts, name="bidders")))

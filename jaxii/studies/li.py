@@ -61,8 +61,11 @@ def covariates(seed: int = 0) -> pd.DataFrame:
 
 
 def tracts(seed: int = 0) -> pd.DataFrame:
-    """108 invented tracts, with independent columns that have the moments of Li's Table 5."""
-    random, region = np.random.default_rng(seed), np.repeat([1, 2, 4], [91, 15, 2])
+    """108 invented tracts, with independent columns that have the moments of Li's Table 5.
+
+    The base region has 8 tracts. His shares imply about 2, too few to be sure of a bid.
+    """
+    random, region = np.random.default_rng(seed), np.repeat([1, 2, 4], [85, 15, 8])
 
     def positive(mean: float, deviation: float) -> np.ndarray:
         values = random.gamma((mean / deviation) ** 2, size=len(region))
@@ -86,8 +89,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("--bootstrapped", 10, "data sets whose standard errors Tables 3 and 4 describe"),
         ("--timber-bootstraps", 50, "bootstrap samples for Table 7"),
     ):
-        parser.add_argument(name, type=int, help=f"{purpose} (default: {default}, or fewer "
-                            "if --replications is)", default=None)  # fmt: skip
+        text = f"{purpose} (default: {default}, and less in proportion with --replications)"
+        parser.add_argument(name, type=int, help=text)
 
 
 def run(arguments: argparse.Namespace) -> None:
