@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxii import linalg
+from jaxii import linalg, sampling
 from jaxii.auxiliary.base import Labels
 from jaxii.errors import OptionError
 from jaxii.estimation.engine import Engine
@@ -101,6 +101,8 @@ class Criterion:
         spec, observed = self.setup.covariance, self.engine.observed.influence
         random = self.setup.attached.traits.random
         half = min(count, 10 * int(np.clip(_HALF_CELLS // self.setup.cells // 10, 1, 10)))
+        if self.options.sampling == "sobol":  # Its points are balanced in aligned blocks.
+            half = min(count, sampling.BLOCK)
         used = 2 * half if count >= 2 * half else half
         shares = np.repeat([[1.0, 1.0], [0.5, -0.5]], half, 1) / half
         shares[0] = (np.arange(2 * half) < used) / used
@@ -109,8 +111,9 @@ class Criterion:
         # The difference between two halves is pure simulation noise.
         noise = self._meat(sums[:, 1]) * 2 * half / used
         if not spec.mean_corrected:
-            omega = self.initial.omega * (1 + random / count)
-            return Variance(omega, omega * random / (1 + count), self.initial.kept)
+            plain = self.options.sampling == "independent"
+            noise = self.initial.omega * random / count if plain else noise * used / count
+            return Variance(self.initial.omega + noise, noise, self.initial.kept)
         kept = self._kept(omega, linalg.diagonal(self.initial.omega))
         if spec.kind == "simulation":
             draws = max(_SPREAD, 25 * len(self.setup.names))

@@ -166,5 +166,5 @@ def default_smoothing(simulations: int, cells: int, extrapolated: bool) -> float
 
     Few simulations need a wider λ to keep the criterion smooth, and extrapolation affords one.
     """
-    width = 0.35 / math.sqrt(cells) * max(100 / simulations, 1) ** 0.125
+    width = 0.25 / math.sqrt(cells) * max(100 / simulations, 1) ** 0.2
     return float(f"{min(width, 0.03) * (4 if extrapolated else 1):.2g}")

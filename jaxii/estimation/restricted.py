@@ -71,7 +71,7 @@ class Restricted:
             found = solver.minimise(evaluate, point, self.bounds, self._tolerance)
             point, (residual, jacobian, violation) = found.point - found.step, found.local.detail
             pull, shift = _STIFFNESS**2 * (violation + shift), shift + linalg.tamed(violation)
-            if not (np.abs(violation) > 3 * self._tolerance).any():
+            if not (np.abs(violation) > 0.2 * self._tolerance).any():
                 break
         # The Lagrangian term accounts for what little is left of the violation.
         rise = np.square(residual).sum(-1) + 2 * (pull * violation).sum(-1) - self.floor

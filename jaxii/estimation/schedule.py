@@ -83,28 +83,25 @@ def solve(criterion: Criterion, stage: Stage, start: np.ndarray, tolerance: floa
     return solver.minimise(evaluate, start, bounds, tolerance, stage.steps, report=report)
 
 
+@np.errstate(all="ignore")  # A failed lane is NaN, and is reported as such.
 def conclude(criterion: Criterion, found: solver.Solution, diagnose: bool) -> Fits:
     """Linearise the estimator at a solution."""
     setup, engine, stage = criterion.setup, criterion.engine, criterion.setup.stages[-1]
     traits, pooled, point = setup.attached.traits, setup.options.pooled, found.point
     last: Binding = found.local.detail
     few = stage.simulations if pooled else min(stage.simulations, _CHECKING)
-    moved = apply(last.jacobian, found.step)
-    # The first few simulations at the estimate, as far as the last evaluation predicts them.
-    rows = min(few, last.slopes.shape[1])
-    predicted = last.each[:, :rows].mean(1) + apply(last.slopes[:, :rows].mean(1), found.step)
-    few = few if pooled else rows
-
     gap, accepted = found.gap, solver.tolerances()[1]
-    unchecked = found.step.any(-1) & (gap > accepted)
-    bent = 0 * moved
-    if unchecked.any():
-        bent = engine.binding(point, stage.smoothing, few, pooled).mean - predicted
-        bent = np.where(unchecked[:, None], bent, 0.0)
+    unchecked, moved = found.step.any(-1) & (gap > accepted), apply(last.jacobian, found.step)
 
-    shift = 0 * moved
+    def bend(count: int) -> np.ndarray:
+        """How far the last step took some simulations from where the Jacobian said."""
+        there = engine.binding(point, stage.smoothing, count, pooled).mean
+        return np.where(unchecked[:, None], there - last.each[:, :count].mean(1) - moved, 0.0)
+
+    bent, shift = bend(few) if unchecked.any() else 0 * moved, 0 * moved
     if diagnose and traits.smoothed:
-        shift = predicted + bent - engine.binding(point, 0.0, few, pooled).mean
+        shift = last.each[:, :few].mean(1) + moved + bent
+        shift = shift - engine.binding(point, 0.0, few, pooled).mean
 
     variance, precise = criterion.variance_at(point, stage.simulations), last
     enough = min(_SMOOTH_JACOBIAN // setup.cells, 100)
@@ -126,7 +123,11 @@ def conclude(criterion: Criterion, found: solver.Solution, diagnose: bool) -> Fi
         flat_parameters(whitener @ linalg.tamed(precise.jacobian)),
     )
     errors = np.sqrt(np.abs(linalg.diagonal(match.covariance)))
-    gap = np.where(unchecked, solver.in_errors(apply(match.sensitivity, bent), errors), gap)
+    left = solver.in_errors(apply(match.sensitivity, bent), errors)
+    if (left > _NEWTON_TOLERANCE).any():  # A few simulations can acquit, but only all can convict.
+        exact = solver.in_errors(apply(match.sensitivity, bend(stage.simulations)), errors)
+        left = np.where(left > _NEWTON_TOLERANCE, exact, left)
+    gap = np.where(unchecked, left, gap)
     met = gap <= np.where(unchecked, _NEWTON_TOLERANCE, accepted)
     # Where a parameter has stopped mattering, a zero gradient proves nothing.
     alive = np.abs(last.jacobian).max(-2).min(-1) > 0

@@ -70,6 +70,7 @@ def tolerances() -> tuple[float, float]:
     return by_precision(1e-4, 1e-2), by_precision(0.02, 0.05)
 
 
+@np.errstate(all="ignore")  # A step that overflows is simply rejected.
 def minimise(
     evaluate: Callable[[np.ndarray], Local],
     point: np.ndarray,
@@ -105,8 +106,7 @@ def minimise(
         step, gain = _damped_step(jacobian, residual, secant, damping, scale, box)
         step = step * active[:, None]
         trial = evaluate(point + step)
-        with np.errstate(all="ignore"):
-            success = np.where(trial.finite, (local.value - trial.value) / gain, -1.0)
+        success = np.where(trial.finite, (local.value - trial.value) / gain, -1.0)
         accepted = active & (success > 1e-4)
         secant = _updated_secant(secant, step, local, trial, active & trial.finite & (gap < 2))
         # This much damping halves the step just tried.

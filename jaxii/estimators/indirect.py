@@ -53,7 +53,7 @@ def estimate(
             likelihood at the simulated ones, and `"lm"` matches the scores (EMM).
         weighting: `"optimal"`, `"diagonal"`, `"identity"` or a matrix. Not for `"lr"`.
         simulations: S of the last stage. The default is 20 to 300, less for larger samples.
-        smoothing: λ of the last stage, in units of utility. The default is about 0.35/√rows.
+        smoothing: λ of the last stage, in units of utility. The default is about 0.25/√rows.
         schedule: A list of `Stage`s. The default starts with few simulations and a wide λ.
         start: Start values by name, in place of the model's.
         fixed: Values by name at which to hold some parameters.

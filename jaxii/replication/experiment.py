@@ -129,8 +129,7 @@ class Experiment:
             if isinstance(criterion, Replication):
                 done[group[0]] = criterion
             else:
-                fits = schedule.run(criterion, self.starts(), diagnose=False)
-                done |= {one.number: one for one in self._unpack(group, fits)}
+                done |= {one.number: one for one in self._solve(group, criterion)}
         seconds = (time.perf_counter() - began) / len(indices)
         return [done[index]._replace(seconds=seconds) for index in indices]
 
@@ -229,8 +228,19 @@ class Experiment:
         try:
             return work(index)
         except Exception as error:
-            blank = np.full(len(self.labels), np.nan)
-            return Replication(index, blank, blank, failure=f"{type(error).__name__}: {error}")
+            return self._failed(index, error)
+
+    def _failed(self, index: int, error: Exception) -> Replication:
+        blank = np.full(len(self.labels), np.nan)
+        return Replication(index, blank, blank, failure=f"{type(error).__name__}: {error}")
+
+    def _solve(self, indices: list[int], criterion: Criterion) -> list[Replication]:
+        try:
+            return list(self._unpack(indices, schedule.run(criterion, self.starts(), False)))
+        except np.linalg.LinAlgError as error:
+            if len(indices) == 1:
+                return [self._failed(indices[0], error)]
+            return [one for index in indices for one in self.run([index])]
 
     def _unpack(self, indices: list[int], fits: schedule.Fits) -> Iterator[Replication]:
         space, (statistic, df) = self.first.space, fits.match.j_statistic()
