@@ -1,19 +1,21 @@
 """Linear recursions over time, whose derivatives are further recursions of the same kind."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+_BLOCK = 32
 
-def delayed(values: Array, periods: int, before: Any = 0.0) -> Array:
-    """`values` some `periods` earlier on the first axis, and `before` ahead of the start."""
+
+def delayed(values: Array, periods: int) -> Array:
+    """`values` some `periods` earlier on the first axis, and zero ahead of the start."""
     periods = min(periods, len(values))
-    early = jnp.broadcast_to(before, (periods, *values.shape[1:])).astype(values.dtype)
-    return jnp.concatenate([early, values[: len(values) - periods]])
+    widths = [(periods, -periods, 0)] + [(0, 0, 0)] * (values.ndim - 1)
+    return jax.lax.pad(values, jnp.zeros((), values.dtype), widths)
 
 
 def autoregress(slopes: Float[Array, "lags"], inputs: Array) -> Array:
@@ -25,23 +27,46 @@ def _feedback(slopes: Array, values: Array) -> Any:
     return sum(slopes[j] * delayed(values, j + 1) for j in range(len(slopes)))
 
 
-def _sweep(slopes: Array, _: Any, inputs: Array, reverse: bool = False) -> Array:
-    def period(past: tuple[Array, ...], now: Array) -> tuple[tuple[Array, ...], Array]:
-        now = sum((slopes[j] * value for j, value in enumerate(past)), now)
-        return (now, *past[:-1]), now
+def _responses(slopes: Array, length: int) -> Array:
+    """The first values of y after a unit input."""
 
-    return jax.lax.scan(
-        period, (jnp.zeros_like(inputs[0]),) * len(slopes), inputs, reverse=reverse
-    )[1]
+    def period(past: Array, _: None) -> tuple[Array, Array]:
+        return jnp.append((slopes * past).sum(), past[:-1]), past[0]
+
+    return jax.lax.scan(period, jnp.zeros_like(slopes).at[0].set(1), length=length)[1]
+
+
+def _blocked(slopes: Array, inputs: Array) -> Array:
+    """Solve all blocks of periods from zero in one matrix product, then pass on how each ends.
+
+    A loop over single periods is bound by its overhead, on a CPU and still more on a GPU.
+    """
+    order, inputs = len(slopes), jnp.moveaxis(inputs, 0, -1)
+    *units, periods = inputs.shape
+    size = max(min(_BLOCK, periods), order)
+    apart = np.arange(size) - np.arange(size)[:, None]
+    spread = jnp.where(apart >= 0, _responses(slopes, size)[np.abs(apart)], 0.0)
+    padded = jnp.pad(inputs, [(0, 0)] * len(units) + [(0, -periods % size)])
+    own = jnp.matmul(padded.reshape(*units, -1, size), spread, precision="highest")
+    # Row j is the effect on a block of the value j + 1 periods before it.
+    echo = jnp.stack([(slopes[j:, None] * spread[: order - j]).sum(0) for j in range(order)])
+
+    def block(before: Array, ends: Array) -> tuple[Array, Array]:
+        return ends + (before[..., None] * echo[:, : -order - 1 : -1]).sum(-2), before
+
+    ends = jnp.moveaxis(own[..., : -order - 1 : -1], -2, 0)
+    before = jnp.moveaxis(jax.lax.scan(block, jnp.zeros_like(ends[0]), ends)[1], 0, -2)
+    values = own + sum(before[..., j, None] * echo[j] for j in range(order))
+    return jnp.moveaxis(values.reshape(*units, -1)[..., :periods], -1, 0)
 
 
 def _solve(slopes: Array, inputs: Array) -> Array:
-    """As a linear solve, the loop is never differentiated, and stays a few instructions long."""
+    """As a linear solve, the algorithm itself is never differentiated."""
     return jax.lax.custom_linear_solve(
         lambda values: values - _feedback(slopes, values),
         inputs,
-        functools.partial(_sweep, slopes),
-        functools.partial(_sweep, slopes, reverse=True),
+        lambda _, right: _blocked(slopes, right),
+        lambda _, right: _blocked(slopes, right[::-1])[::-1],
     )
 
 

@@ -88,7 +88,7 @@ class GARCH(Auxiliary):
             fewest, most = _DEGREES_OF_FREEDOM
             block = Block.joined([block, Block.plain(["1/df"], 0.1, 1 / most, 1 / fewest)])
         labels, start, *bounds = block
-        interior = getattr(reader, "metric", "wald") != "lm"
+        interior = reader.metric != "lm"
         return GARCHLens(labels, start, tuple(bounds), variables, leading, interior, self.errors)
 
 
@@ -115,14 +115,15 @@ class LocationScaleLens(DensityLens):
         return theta
 
     def trouble(self, statistic: int) -> str:
-        if self.interior and statistic > 0:
-            return (
-                "The auxiliary likelihood is highest on a bound, such as a slope of zero, where an "
-                "estimate is not normal. Use metric='lm', which allows that, or lower orders."
-            )
+        bounded = (
+            " Or its maximum is on a bound, such as a slope of zero, where an estimate is not "
+            "normal. metric='lm' allows that."
+        )
         return (
             "The auxiliary likelihood has no unique maximum, as when a variance that does not "
-            "cluster is given a memory. Use lower orders, such as garch=0."
+            "cluster is given a memory: use lower orders, such as garch=0."
+            + bounded
+            * self.interior
         )
 
 

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from jaxii.auxiliary import conditioning, regressors
@@ -34,12 +36,14 @@ class HAR(Auxiliary):
         lags: The number of lags in the mean.
         decays: The values of d.
         signed: Whether a moving average of u itself, over the level, is a regressor too.
+        variance: Whether the residual variance of size, which measures the tails, is a statistic.
     """
 
     column: str
     lags: int = 1
-    decays: tuple[float, ...] = (0.85, 0.5, 0.97)
+    decays: tuple[float, ...] = (0.85, 0.5, 0.95)
     signed: bool = False
+    variance: bool = False
 
     def bind(self, reader: Reader) -> Lens:
         conditioning.check_ordered(reader.table, "A volatility regression")
@@ -57,18 +61,19 @@ class HAR(Auxiliary):
         units = read.units(variables.centre, variables.scale, 0)
         parts = [
             Labels(means, *units, np.zeros(len(means), bool)),
-            Labels.plain([*(f"size({name}) ~ {term}" for term in terms), f"var(size({name}))"]),
+            Labels.plain([f"size({name}) ~ {term}" for term in terms]),
+            Labels.plain([f"var(size({name}))"] * self.variance),
         ]
         systems = tuple(
             System((tuple(range(width)),), width, variance)
-            for width, variance in ((len(means), False), (len(terms), True))
+            for width, variance in ((len(means), False), (len(terms), self.variance))
         )
-        labels = Labels.joined(parts, ["HAR"] * 2)
+        labels = Labels.joined(parts, ["HAR"] * 3)
         return HARLens(labels, variables, loadings, self.decays, self.signed, systems)
 
 
 class HARLens(Lens):
-    """The two regressions. `loadings` turn the columns into u, in units of the observed mean |u|."""
+    """The two regressions. `loadings` turn the columns into u, over the observed mean |u|."""
 
     variables: Variables
     loadings: Any
@@ -76,7 +81,7 @@ class HARLens(Lens):
     signed: bool = eqx.field(static=True)
     systems: tuple[System, ...] = eqx.field(static=True)
 
-    def _designs(self, sample: Sample) -> tuple[list[Array], Array]:
+    def _designs(self, sample: Sample) -> tuple[list[list[Array]], Array]:
         """Each regression's regressors and outcome, and the weights of the rows."""
         columns, weights = self.variables(sample)
         error = combine(self.loadings, columns)
@@ -86,13 +91,12 @@ class HARLens(Lens):
         terms = [jnp.ones_like(level), jnp.log(level), *(jnp.log(m * inverse) for m in others)]
         if self.signed:
             terms.append(_average(error, self.decays[0]) * inverse)
-        return [jnp.stack(columns) * inverse, jnp.stack([*terms, size * inverse])], weights
+        return [[column * inverse for column in columns], [*terms, size * inverse]], weights
 
     def _grams(self, sample: Sample) -> tuple[list[Array], Array]:
         def one(copy: Sample) -> tuple[list[Array], Array]:
             designs, weights = self._designs(copy)
-            flat = [(d * jnp.sqrt(weights)).reshape(len(d), -1) for d in designs]
-            return [design @ design.T for design in flat], weights.sum()
+            return [_gram(design, weights) for design in designs], weights.sum()
 
         totals, size = over_copies(one, sample)
         return [total / size for total in totals], size
@@ -117,7 +121,7 @@ class HARLens(Lens):
         def one(copy: Sample) -> tuple[Array, Array]:
             designs, weights = self._designs(copy)
             terms = jnp.concatenate([
-                system.terms(own, design.reshape(1, len(design), -1))
+                system.terms(own, jnp.stack(design).reshape(1, len(design), -1))
                 for (system, own), design in zip(self._each(theta), designs, strict=True)
             ]).reshape(-1, *weights.shape)  # fmt: skip
             return by_unit(terms, weights), by_unit(weights[None] != 0, weights)
@@ -131,3 +135,28 @@ class HARLens(Lens):
 def _average(values: Array, decay: float) -> Array:
     """The exponentially weighted mean of earlier values, which are zero before the first."""
     return (1 - decay) * autoregress(jnp.array([decay]), delayed(values, 1))
+
+
+@jax.custom_jvp
+def _gram(columns: list[Array], weights: Array) -> Array:
+    """Weighted cross-products."""
+    stacked = jnp.stack(columns).reshape(len(columns), -1)
+    return (stacked * weights.ravel()) @ stacked.T
+
+
+def _gram_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    """The matrix is symmetric, so half of its derivative will do, and no tangents are stacked."""
+    (columns, weights), (changes, d_weights) = primals, tangents
+    stacked = jnp.stack(columns).reshape(len(columns), -1)
+    weighted = stacked * weights.ravel()
+    half = jnp.stack([
+        jnp.zeros(len(columns)) if isinstance(change, SymbolicZero) else weighted @ change.ravel()
+        for change in changes
+    ])  # fmt: skip
+    moved = (
+        0.0 if isinstance(d_weights, SymbolicZero) else (stacked * d_weights.ravel()) @ stacked.T
+    )
+    return weighted @ stacked.T, half + half.T + moved
+
+
+_gram.defjvp(_gram_jvp, symbolic_zeros=True)

@@ -113,12 +113,11 @@ class LeadingTerm(eqx.Module):
 
         start, _ = self.dynamics(orders.arch, orders.garch)
         (rows, columns), scale = np.tril_indices(count), variables.scale[read.width :]
+        given = [f" | {', '.join(names[:i])}" * bool(i) for i in range(count)]
+        word = "omega" if orders.arch else "var"
         pairs = [
-            f"{names[i]} on {names[j]}" if j < i else f"{names[i]} | {', '.join(names[:i])}"
+            f"{word}({names[i]}{given[i]})" if i == j else f"loading({names[i]} on {names[j]})"
             for i, j in zip(rows, columns, strict=True)
-        ]
-        pairs = [
-            f"{'omega' if orders.arch else 'var'}({text.removesuffix(' | ')})" for text in pairs
         ]
         least = np.where(rows == columns, _LEAST_VARIANCE * self.usual[rows, columns], -np.inf)
         block = Block.plain(pairs, start[: len(pairs)], least)
@@ -173,7 +172,7 @@ class LeadingTerm(eqx.Module):
             parts = [(errors[i] * errors[j], usual)]
         memory = slopes[arch * len(parts) :]
         news = [
-            delayed(jnp.where(mask, product, mean), lag + 1, mean)
+            mean + delayed(jnp.where(mask, product - mean, 0.0), lag + 1)
             for product, mean in parts
             for lag in range(arch)
         ]

@@ -1,4 +1,4 @@
-"""The semi-nonparametric density of Gallant and Tauchen: a Hermite expansion about a leading term."""
+"""Gallant and Tauchen's semi-nonparametric density: a Hermite expansion about a leading term."""
 
 import dataclasses
 import math
@@ -95,9 +95,7 @@ class SNP(Auxiliary):
 
         def lens(arch: int, garch: int, degree: int) -> SNPLens:
             orders = Orders(arch, garch, self.asymmetric)
-            return _lens(
-                read, width, shapers, orders, degree, getattr(reader, "metric", "wald") != "lm"
-            )
+            return _lens(read, width, shapers, orders, degree, reader.metric != "lm")
 
         largest = lens(*variances[-1], degrees[-1])
         chosen, theta = _search(largest, reader.sample(), variances, degrees, self.degree is None)
@@ -228,6 +226,6 @@ def _search(
     if not np.isfinite(criterion):
         raise DataError(
             f"The SNP likelihood of degree {degree} has no unique maximum on these data. Use a "
-            "lower degree, fewer terms or garch=0. Many ties, as in a discrete outcome, cause this too."
+            "lower degree, fewer terms or garch=0. Ties, as in a discrete outcome, cause this too."
         )
     return (*orders, degree), theta[used]

@@ -126,9 +126,8 @@ class StochasticVolatility(AbstractModel):
 
     def default_auxiliary(self, table: Table) -> HAR:
         """A weighted autoregression, and the size of a return on averages of past sizes."""
-        extra = self.volatility_lags - 1
-        decays = (*HAR.decays, *(0.75 * j / (extra + 1) ** 2 for j in range(extra)))
-        return HAR(self.column, self.lags, decays, self.leverage)
+        decays = (*HAR.decays, *np.linspace(0, 0.7, self.volatility_lags - 1).tolist())
+        return HAR(self.column, self.lags, decays, self.leverage, self.errors == "student")
 
 
 def _slopes(first: float, lags: int) -> Param:
