@@ -128,6 +128,6 @@ def _lags(values: np.ndarray, count: int) -> list[np.ndarray]:
 
 
 def _stable(coefficients: np.ndarray) -> np.ndarray:
-    """The coefficients of 1 + c₁L + c₂L² + …, damped until its roots lie outside the unit circle."""
+    """Those of 1 + c₁L + c₂L² + …, damped until its roots lie outside the unit circle."""
     radius = np.abs(np.roots([1.0, *coefficients])).max(initial=_START_RADIUS)
     return coefficients * (_START_RADIUS / radius) ** np.arange(1, len(coefficients) + 1)

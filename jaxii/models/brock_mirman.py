@@ -129,10 +129,8 @@ class BrockMirman(AbstractModel):
             "output_growth": economy.growth + jnp.diff(jnp.log(output)),
         }
         if any(name in RETURNS for name, _ in self.observed):
-            interest, ratio = (
-                coleman.polynomial(economy, coleman.in_capital(values, technology, taste), capital)
-                for values in coleman.price(economy, policy)
-            )
+            prices = coleman.along(coleman.price(economy, policy), technology, taste)
+            interest, ratio = coleman.at(economy, prices, capital)
             bond, price = jnp.expm1(interest[:-1]), jnp.exp(ratio) * output
             dividend = output[1:] - (bond + economy.depreciation) * jnp.exp(capital[1:])
             stock = jnp.exp(economy.growth) * (price[1:] + dividend) / price[:-1] - 1
@@ -140,7 +138,7 @@ class BrockMirman(AbstractModel):
         return {column: series[name] for name, column in self.observed}
 
     def start(self, table: Table) -> Values:
-        """Growth, productivity and the size of the shocks, from the first series that shows each."""
+        """Growth, productivity and the shocks' size, each from the first series to show it."""
         known = {name: value for name, (value, *_) in _PARAMETERS.items()} | dict(self.calibrated)
         alpha, delta = known["capital_share"], known["depreciation"]
         output = (1 / known["discount"] - 1 + delta) / alpha
@@ -212,7 +210,7 @@ class BrockMirman(AbstractModel):
         self, economy: coleman.Economy, policy: Array, draws: Array
     ) -> tuple[tuple[Array, ...], Array]:
         """The states and choices after the burn-in. Capital starts at its steady state."""
-        rho = economy.persistence
+        rho = jnp.stack([economy.technology_persistence, economy.taste_persistence])
 
         def shock(now: Array, innovation: Array) -> tuple[Array, Array]:
             return rho * now + innovation, now
@@ -221,25 +219,18 @@ class BrockMirman(AbstractModel):
         technology, taste = jax.lax.scan(shock, draws[:, 0], innovations)[1].T
 
         def accumulate(capital: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-            choice = coleman.polynomial(economy, given[0], capital)
+            choice = coleman.at(economy, given[0], capital)
             return economy.divide(capital, economy.output(capital, given[1]), choice)[1], capital
 
-        rules = coleman.in_capital(policy, technology, taste)
+        rules = coleman.along(policy, technology, taste)
         capital = jax.lax.scan(accumulate, jnp.zeros(()), (rules.T, technology))[1]
         state = tuple(path[self.burn_in :] for path in (capital, technology, taste))
-        return state, coleman.polynomial(economy, rules[:, self.burn_in :], state[0])
+        return state, coleman.at(economy, rules[:, self.burn_in :], state[0])
 
 
 def _economy(params: Params) -> coleman.Economy:
-    return coleman.Economy(
-        params["discount"],
-        params["risk_aversion"],
-        params["capital_share"],
-        params["depreciation"],
-        params.get("growth", jnp.zeros(())),
-        jnp.stack([params["technology_persistence"], params["taste_persistence"]]),
-        jnp.stack([params["technology_sigma"], params["taste_sigma"]]),
-    )
+    given = {"growth": jnp.zeros(()), **params}
+    return coleman.Economy(*(given[name] for name in coleman.Economy._fields))
 
 
 def _euler_errors(problem: tuple[BrockMirman, Params], root: Array, periods: int) -> Array:
@@ -249,4 +240,4 @@ def _euler_errors(problem: tuple[BrockMirman, Params], root: Array, periods: int
     state, choice = model._path(economy, policy, draws)
     points = max(_CHECKING_POINTS, 2 * model.nodes)
     gap = coleman.look_ahead(economy, state, choice, policy, points).euler
-    return jnp.expm1(-gap / economy.risk_aversion)
+    return jnp.expm1(-jnp.log1p(gap) / economy.risk_aversion)

@@ -5,7 +5,8 @@ two log shocks, each shock in units of its stationary standard deviation. A func
 is kept as its values on a grid of Gauss-Hermite nodes, and is a polynomial between and beyond them.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,8 @@ from jaxii.quadrature import gauss_hermite
 
 Grid = Float[Array, "capital technology taste"]
 
-_MOST_SWEEPS = 20_000
+_PLAIN_SWEEPS = 12  # of time iteration, before Newton's method speeds it up
+_MOST_SWEEPS = 80
 _LEAST_SPREAD = 0.05  # of log capital, so that the grid keeps a width when the shocks vanish
 
 
@@ -28,9 +30,11 @@ class Economy(NamedTuple):
     risk_aversion: Array
     capital_share: Array
     depreciation: Array
+    technology_persistence: Array
+    technology_sigma: Array
+    taste_persistence: Array
+    taste_sigma: Array
     growth: Array
-    persistence: Float[Array, "2"]
-    sigma: Float[Array, "2"]
 
     @property
     def steady_output(self) -> Array:
@@ -39,23 +43,28 @@ class Economy(NamedTuple):
         return (required - 1 + self.depreciation) / self.capital_share
 
     @property
-    def spread(self) -> Array:
-        """The stationary standard deviations of log technology and log taste."""
-        return self.sigma / jnp.sqrt(1 - self.persistence**2)
+    def technology_spread(self) -> Array:
+        """The stationary standard deviation of log technology."""
+        return self.technology_sigma / jnp.sqrt(1 - self.technology_persistence**2)
+
+    @property
+    def taste_spread(self) -> Array:
+        """That of log taste."""
+        return self.taste_sigma / jnp.sqrt(1 - self.taste_persistence**2)
 
     @property
     def capital_spread(self) -> Array:
         """Roughly, that of log capital. It only scales the grid."""
-        technology, taste = self.spread
-        return jnp.sqrt(_LEAST_SPREAD**2 + (technology / (1 - self.capital_share)) ** 2 + taste**2)
+        technology = self.technology_spread / (1 - self.capital_share)
+        return jnp.sqrt(_LEAST_SPREAD**2 + technology**2 + self.taste_spread**2)
 
     def output(self, capital: ArrayLike, technology: ArrayLike) -> Array:
         """Output at a state."""
-        exponent = self.capital_share * capital + self.spread[0] * technology
+        exponent = self.capital_share * capital + self.technology_spread * technology
         return self.steady_output * jnp.exp(exponent)
 
     def divide(self, capital: ArrayLike, output: Array, choice: Array) -> tuple[Array, Array]:
-        """Log consumption and next period's log capital, when `choice` is log(consumed / saved)."""
+        """Log consumption and the next log capital, when `choice` is log(consumed / saved)."""
         resources = output + (1 - self.depreciation) * jnp.exp(capital)
         saved = jnp.log(resources / (1 + jnp.exp(choice)))
         return saved + choice, saved - self.growth
@@ -68,41 +77,27 @@ class Outlook(NamedTuple):
         prices: The stochastic discount factor times the probability of each outcome.
         capital_return: The gross return on capital in each outcome.
         output_growth: The gross growth of output in each outcome.
+        choice: The policy in each outcome.
         bases: The interpolation weights of next period's capital, technology and taste.
     """
 
     prices: Array
     capital_return: Array
     output_growth: Array
+    choice: Array
     bases: tuple[Array, Array, Array]
 
     @property
     def euler(self) -> Array:
-        """The log of the price of the return on capital, which is zero in equilibrium."""
-        return jnp.log((self.prices * self.capital_return).sum((-2, -1)))
+        """The price of the return on capital, less one. It is zero in equilibrium."""
+        return (self.prices * self.capital_return).sum((-2, -1)) - 1
 
-
-def basis(nodes: int, points: Array) -> Array:
-    """On a new last axis, the weight of each node in the interpolating polynomial at `points`."""
-    powers = jnp.stack([points**power for power in range(nodes)], -1)
-    return powers @ np.linalg.inv(np.vander(gauss_hermite(nodes)[0], increasing=True))
-
-
-def in_capital(values: Grid, technology: Array, taste: Array) -> Array:
-    """A function along paths of the shocks, as coefficients of the powers of scaled capital."""
-    nodes = len(values)
-    inverse = np.linalg.inv(np.vander(gauss_hermite(nodes)[0], increasing=True))
-    coefficients = jnp.einsum("ai,bj,ck,ijk->abc", inverse, inverse, inverse, values)
-    powers = [technology**b * taste**c for b in range(nodes) for c in range(nodes)]
-    return jnp.tensordot(coefficients.reshape(nodes, -1), jnp.stack(powers), 1)
-
-
-def polynomial(economy: Economy, coefficients: Array, capital: Array) -> Array:
-    """The value at log `capital` of what `in_capital` returned."""
-    scaled, value = capital / economy.capital_spread, coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        value = value * scaled + coefficient
-    return value
+    def operator(self, factors: Array) -> Float[Array, "states grid"]:
+        """The matrix that sums `factors` times a function's value in each outcome."""
+        capital, technology, taste = self.bases
+        shocks = jnp.einsum("...pq,...pb,...qc->...bc", factors, technology, taste)
+        matrix = capital[..., None, None] * shocks[..., None, :, :]
+        return matrix.reshape(-1, capital.shape[-1] ** 3)
 
 
 def look_ahead(
@@ -118,84 +113,125 @@ def look_ahead(
     consumption, capital = economy.divide(capital, output, choice)
     technologies, tastes = (
         rho * shock[..., None] + jnp.sqrt(1 - rho**2) * innovations
-        for rho, shock in zip(economy.persistence, (technology, taste), strict=True)
+        for rho, shock in (
+            (economy.technology_persistence, technology),
+            (economy.taste_persistence, taste),
+        )
     )
     ahead = capital / economy.capital_spread, technologies, tastes
-    first, second, third = (basis(len(policy), part) for part in ahead)
-    by_capital = jnp.einsum("...pb,...qc,abc->a...pq", second, third, policy)
-    next_choice = sum(first[..., a, None, None] * part for a, part in enumerate(by_capital))
+    first, second, third = (_horner(_to_powers(len(policy)), part[..., None]) for part in ahead)
+    by_capital = jnp.einsum("...pb,...qc,abc->...pqa", second, third, policy)
+    next_choice = (first[..., None, None, :] * by_capital).sum(-1)
 
     capital, consumption, output = (v[..., None, None] for v in (capital, consumption, output))
     next_output = economy.output(capital, technologies[..., None])
-    next_consumption = economy.divide(capital, next_output, jnp.asarray(next_choice))[0]
-    impatience = economy.spread[1] * (tastes - taste[..., None])[..., None, :]
-    rise = economy.growth + next_consumption - consumption
-    factor = economy.discount * jnp.exp(impatience - economy.risk_aversion * rise)
+    rise = economy.growth + economy.divide(capital, next_output, next_choice)[0] - consumption
+    urge = economy.taste_spread * (tastes - taste[..., None])[..., None, :]
+    factor = economy.discount * jnp.exp(urge - economy.risk_aversion * rise)
     return Outlook(
         factor * np.outer(weights, weights),
         economy.capital_share * next_output * jnp.exp(-capital) + 1 - economy.depreciation,
         jnp.exp(economy.growth) * next_output / output,
+        next_choice,
         (first, second, third),
     )
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def solve(economy: Economy, nodes: int) -> Grid:
-    """The policy log(consumed / saved) on the grid, or NaN if time iteration does not settle.
+    """The policy log(consumed / saved) on the grid, or NaN if the iteration does not settle.
 
-    Its derivatives come from the Euler equation at the solution, not from the iterations.
+    Coleman's operator finds today's choice at each node, given tomorrow's policy. It heads for
+    the stable solution, but near it gains only a few per cent a sweep. So later sweeps also allow
+    for the change in tomorrow's policy, which makes them Newton's method for the same fixed point.
     """
-    state = _grid(economy, nodes)
-
-    def euler(today: Grid, tomorrow: Grid) -> Grid:
-        return look_ahead(economy, state, today, tomorrow, nodes).euler
 
     def sweep(carry: tuple[Grid, Array, int]) -> tuple[Grid, Array, int]:
-        # Coleman's operator finds today's choice at each node given tomorrow's policy. One Newton
-        # step from that policy has the same fixed point, and near it the same rate.
         policy, _, count = carry
-        gap, slope = jax.jvp(lambda c: euler(c, policy), (policy,), (jnp.ones_like(policy),))
-        step = jnp.clip(gap / slope, -0.5, 0.5)
-        return policy - step, jnp.abs(step).max(), count + 1
+        gap, today, tomorrow = _linearised(economy, policy)
+        step = jnp.linalg.solve(today + (count >= _PLAIN_SWEEPS) * tomorrow, gap)
+        size = jnp.abs(step).max()
+        return policy - step.reshape(policy.shape) / jnp.maximum(2 * size, 1), size, count + 1
 
-    def iterate(_: object, policy: Grid) -> Grid:
-        # The smaller the risk aversion, the more rounding is magnified in a step.
-        tolerance = by_precision(1e-12, 4e-6) * jnp.maximum(1, 1 / economy.risk_aversion)
-        policy, change, _ = jax.lax.while_loop(
-            lambda carry: (carry[1] > tolerance) & (carry[2] < _MOST_SWEEPS),
-            sweep,
-            (policy, jnp.array(jnp.inf), 0),
-        )
-        return jnp.where(change <= tolerance, policy, jnp.nan)
+    # The error after a Newton step is about the square of its size.
+    tolerance = by_precision(1e-8, 3e-4)
 
-    def invert(linear: jax.tree_util.Partial, target: Grid) -> Grid:
-        columns = jax.vmap(linear)(jnp.eye(target.size).reshape(-1, *target.shape))
-        matrix = columns.reshape(target.size, -1).T
-        return jnp.linalg.solve(matrix, target.ravel()).reshape(target.shape)
+    def unsettled(carry: tuple[Grid, Array, int]) -> Array:
+        _, size, count = carry
+        return (count <= _PLAIN_SWEEPS) | (size > tolerance) & (count < _MOST_SWEEPS)
 
     saved = jnp.exp(economy.growth)
     steady = jnp.log((economy.steady_output + 1 - economy.depreciation - saved) / saved)
-    return jax.lax.custom_root(
-        lambda policy: euler(policy, policy), jnp.full((nodes,) * 3, steady), iterate, invert
-    )
+    start = jnp.full((nodes,) * 3, steady), jnp.zeros_like(steady), 0
+    policy, size, _ = jax.lax.while_loop(unsettled, sweep, start)
+    return jnp.where(size <= tolerance, policy, jnp.nan)
 
 
-def price(economy: Economy, policy: Grid) -> tuple[Grid, Grid]:
+@solve.defjvp
+def _implicit(nodes: int, primals: tuple[Economy], tangents: tuple[Economy]) -> tuple[Grid, Grid]:
+    """The policy moves so as to keep the Euler equation true. No iteration is differentiated."""
+    policy = solve(*primals, nodes)
+    _, today, tomorrow = _linearised(*primals, policy)
+    moved = jax.jvp(lambda economy: _on_grid(economy, policy, policy).euler, primals, tangents)[1]
+    return policy, -jnp.linalg.solve(today + tomorrow, moved.ravel()).reshape(policy.shape)
+
+
+def price(economy: Economy, policy: Grid) -> Float[Array, "2 capital technology taste"]:
     """On the grid, the logs of the gross bond return and of the stock's price over output.
 
     The dividend is the share 1 − α of output, plus the return on capital less the interest on
     the debt that finances it. The Euler equation prices that difference at zero.
     """
-    nodes = len(policy)
-    outlook = look_ahead(economy, _grid(economy, nodes), policy, policy, nodes)
-    claims = outlook.prices * outlook.output_growth
-    carried = jnp.einsum("...pq,...a,...pb,...qc->...abc", claims, *outlook.bases)
+    outlook = _on_grid(economy, policy, policy)
+    carried = outlook.operator(outlook.prices * outlook.output_growth)
     ratio = jnp.linalg.solve(
-        jnp.eye(policy.size) - carried.reshape(policy.size, -1),
-        (1 - economy.capital_share) * claims.sum((-2, -1)).ravel(),
+        jnp.eye(policy.size) - carried, (1 - economy.capital_share) * carried.sum(1)
     )
-    return -jnp.log(outlook.prices.sum((-2, -1))), jnp.log(ratio).reshape(policy.shape)
+    return jnp.log(jnp.stack([1 / outlook.prices.sum((-2, -1)), ratio.reshape(policy.shape)]))
 
 
-def _grid(economy: Economy, nodes: int) -> tuple[Array, ...]:
-    points = jnp.asarray(gauss_hermite(nodes)[0])
-    return economy.capital_spread * points[:, None, None], points[:, None], points
+def along(values: Array, technology: Array, taste: Array) -> Float[Array, "powers ... periods"]:
+    """Functions on the grid, as polynomials in capital for each period of a path of shocks."""
+    nodes = values.shape[-1]
+    to_powers = _to_powers(nodes)
+    first, second = (_horner(to_powers[..., None], shock) for shock in (technology, taste))
+    weights = (first[:, None] * second).reshape(nodes**2, -1)
+    return (
+        jnp.einsum("ai,...ij->a...j", to_powers, values.reshape(*values.shape[:-2], -1)) @ weights
+    )
+
+
+def at(economy: Economy, polynomials: Array, capital: Array) -> Array:
+    """The value at log `capital` of what `along` returned."""
+    return _horner(polynomials, capital / economy.capital_spread)
+
+
+def _on_grid(economy: Economy, choice: Grid, policy: Grid) -> Outlook:
+    points = jnp.asarray(gauss_hermite(len(policy))[0])
+    state = economy.capital_spread * points[:, None, None], points[:, None], points
+    return look_ahead(economy, state, choice, policy, len(policy))
+
+
+def _linearised(economy: Economy, policy: Grid) -> tuple[Array, Array, Array]:
+    """The Euler equation's error, and its Jacobians in today's choice and tomorrow's policy."""
+
+    def euler(choice: Grid) -> tuple[Array, Outlook]:
+        outlook = _on_grid(economy, choice, policy)
+        return outlook.euler.ravel(), outlook
+
+    gap, slope, outlook = jax.jvp(euler, (policy,), (jnp.ones_like(policy),), has_aux=True)
+    # A unit more of tomorrow's choice raises log consumption by the share that is saved.
+    effect = -economy.risk_aversion / (1 + jnp.exp(outlook.choice))
+    return gap, jnp.diag(slope), outlook.operator(effect * outlook.prices * outlook.capital_return)
+
+
+def _to_powers(nodes: int) -> np.ndarray:
+    """The matrix from a polynomial's values at the nodes to its coefficients."""
+    return np.linalg.inv(np.vander(gauss_hermite(nodes)[0], increasing=True))
+
+
+def _horner(coefficients: Any, point: Array) -> Array:
+    value = coefficients[-1]
+    for power in reversed(range(len(coefficients) - 1)):
+        value = value * point + coefficients[power]
+    return value
