@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 
-from benchmarks.measure import apart
+from benchmarks.measure import apart, row
 
 CASES = ("model1", "model2", "model4", "probit50", "bus", "volatility")
 
@@ -22,20 +22,24 @@ def main(cases=CASES):
         peers = sorted(
             (n for n in vars(module) if n.startswith("with_")), key=lambda n: "jaxii" not in n
         )
-        for peer in peers:
-            run = apart("benchmarks.measure", "fit", case, peer)
-            ours = run if peer == peers[0] else ours  # noqa: F821
+        runs = {peer: apart("benchmarks.measure", "fit", case, peer) for peer in peers}
+        ours = runs["with_jaxii"]
+        for peer, run in runs.items():
             (estimates, errors), (reference, se) = map(np.array, (run["result"], ours["result"]))
             # Peers use other draws, so estimates agree to within simulation noise and no closer.
             gap = np.abs((estimates - reference) / se).max()
             same = gap < 0.5 and np.abs(np.log(errors / se)).max() < 0.25
             agreed &= same
-            print(
-                f"| {module.TITLE * (run is ours)} | {peer[5:].replace('_', ' ')} | {run['first']:.2f} s "
-                f"| {1000 * run['later']:,.0f} ms | {run['mib']:,.0f} MiB | {run['later'] / ours['later']:.1f}× "
-                f"| {gap:.2f} s.e.{'' if same else ' DISAGREES'} |",
-                flush=True,
-            )
+            cells = [
+                module.TITLE * (run is ours),
+                peer.removeprefix("with_").replace("_", " "),
+                f"{run['first']:.2f} s",
+                f"{1000 * run['later']:,.0f} ms",
+                f"{run['mib']:,.0f} MiB",
+                f"{run['later'] / ours['later']:.1f}×",
+                f"{gap:.2f} s.e." + " DISAGREES" * (not same),
+            ]
+            print(row(*cells), flush=True)
     return agreed
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import jaxii
+from benchmarks.measure import row
 from jaxii import linalg, parallel
 from jaxii.estimation import schedule
 from jaxii.estimation.restricted import Restricted
@@ -87,17 +88,17 @@ def batch(experiment, indices):
     errors = np.sqrt(linalg.diagonal(fits.match.covariance))
     j, df = fits.match.j_statistic()
     covered = np.abs(fits.point - truth) < critical_value(0.95) * errors
-    row = {f"covers {i}": column for i, column in enumerate(covered.T)}
-    row |= {"J size": chi_square_tail(j, df) < 0.05, "good": fits.converged}
+    found = {f"covers {i}": column for i, column in enumerate(covered.T)}
+    found |= {"J size": chi_square_tail(j, df) < 0.05, "good": fits.converged}
     restricted = Restricted(criterion, fits.match, fits.point)
     for label, value in (("size", truth[0]), ("power", truth[0] - 4 * typical_error(experiment))):
         _, rise, score, _, met = restricted.at(0, value)
         wald = ((fits.point[:, 0] - value) / errors[:, 0]) ** 2
         for name, statistic in (("Wald", wald), ("score", score), ("difference", rise)):
-            row[f"{name} {label}"] = chi_square_tail(statistic, 1) < 0.05
-        row["good"] = row["good"] & met
-    row["J power"] = chi_square_tail(restricted.floor + rise, df + 1) < 0.05
-    return pd.DataFrame(row)[: len(indices)]
+            found[f"{name} {label}"] = chi_square_tail(statistic, 1) < 0.05
+        found["good"] = found["good"] & met
+    found["J power"] = chi_square_tail(restricted.floor + rise, df + 1) < 0.05
+    return pd.DataFrame(found)[: len(indices)]
 
 
 def typical_error(experiment):
@@ -140,7 +141,7 @@ def main():
                 sizes = " | ".join(shown(rates[f"{test} size"], 0.05) for test in tests)
                 power = ", ".join(f"{100 * rates[f'{test} power']:.0f}" for test in tests)
                 print(
-                    f"| {name} | {metric} | {simulations} | {coverage} | {sizes} | {power} | {failed} |",
+                    row(name, metric, simulations, coverage, sizes, power, failed),
                     flush=True,
                 )
 

@@ -1,4 +1,4 @@
-"""Timing one function in a process of its own, so that its first call and its memory are its own."""
+"""Timing a function in a new process, so that its first call and its memory are its own."""
 
 import importlib
 import json
@@ -37,6 +37,11 @@ def timed(work, seconds=3.0, most=31):
         2**20 if sys.platform == "darwin" else 2**10
     )
     return {"result": result, "first": times[0], "later": statistics.median(times[1:]), "mib": peak}
+
+
+def row(*cells):
+    """A line of a Markdown table."""
+    return "| " + " | ".join(map(str, cells)) + " |"
 
 
 def hardware():

@@ -6,7 +6,7 @@ import sys
 import tempfile
 import time
 
-from benchmarks.measure import apart, timed
+from benchmarks.measure import apart, row, timed
 
 SIMULATIONS = (300, 3_000, 30_000)
 ROWS = (10_000, 100_000, 1_000_000)
@@ -68,12 +68,10 @@ def main(figure=None):
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
         cold, warm = (
-            apart("benchmarks.measure", "fit", "model1", "with_jaxii", environment=cache)
+            apart("benchmarks.measure", "fit", "model1", "with_jaxii", environment=cache)["first"]
             for _ in range(2)
         )
-    print(
-        f"| First fit of Model 1: empty cache, full cache | {cold['first']:.2f} s, {warm['first']:.2f} s |"
-    )
+    print(row("First fit of Model 1: empty cache, full cache", f"{cold:.2f} s, {warm:.2f} s"))
     by_count = [apart(here, "with_simulations", count) for count in SIMULATIONS]
     by_rows = [apart(here, "with_rows", rows) for rows in ROWS]
     for title, sizes, runs in (
@@ -87,9 +85,7 @@ def main(figure=None):
             )
     if sys.platform == "linux":
         one, two = (apart(here, "sweeping", cores=cores)["later"] for cores in (1, 2))
-        print(
-            f"| A sweep of 90 fits on one core, on two | {one:.1f} s, {two:.1f} s: {one / two:.2f}× |"
-        )
+        print(row("90 fits on one core, on two", f"{one:.1f} s, {two:.1f} s: {one / two:.2f}×"))
     if figure:
         draw(figure, by_count, by_rows)
 

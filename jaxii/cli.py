@@ -14,8 +14,14 @@ import jaxii
 # Each study is a module of jaxii.studies with `run(arguments)` and, if it has options,
 # `add_arguments(parser)`. The first line of its docstring is its help.
 _COMMANDS = {
-    "example": ("fit a model to real data", ("mroz", "union")),
-    "replicate": ("rerun a paper's experiments", ()),
+    "example": (
+        "fit a model to real data",
+        ("mroz", "union", "travel", "timber", "bus", "volatility", "asset-pricing"),
+    ),
+    "replicate": (
+        "rerun a paper's experiments",
+        ("keane-smith", "li", "laffont-ossard-vuong", "gallant-tauchen"),
+    ),
 }
 
 
@@ -43,6 +49,8 @@ def _parser() -> argparse.ArgumentParser:
     for command, (purpose, names) in _COMMANDS.items():
         studies = commands.add_parser(command, help=purpose).add_subparsers(required=True)
         for name in names:
+            if name not in sys.argv:  # PROVISIONAL
+                continue
             module = importlib.import_module(f"jaxii.studies.{name.replace('-', '_')}")
             about = (module.__doc__ or "").partition("\n")[0]
             study = studies.add_parser(name, help=about.replace("%", "%%"), description=about)

@@ -47,7 +47,7 @@ def explained(what: str) -> Iterator[None]:
         ) from error
 
 
-def split(tree: Any) -> tuple[list[Any], Hashable]:
+def split(tree: Any) -> tuple[list[Any], Any]:
     """A pytree's arrays, and everything else about it, which decides what is compiled."""
     leaves, definition = jax.tree.flatten(tree)
     statics = tuple(None if _is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
@@ -124,14 +124,15 @@ def _compile(
         return jax.tree.map(lambda value: value[None], result)
 
     run.__name__ = function.__name__
-    compiled, lock, ready = jax.jit(run, compiler_options=_compiler_options()), threading.Lock(), []
+    compiled = jax.jit(run, compiler_options=_compiler_options())
+    lock, ready = threading.Lock(), threading.Event()
 
     def guarded(*arguments: Any) -> Any:
-        if ready:
+        if ready.is_set():
             return compiled(*arguments)
         with lock:  # Threads that arrive together wait for one compilation.
             result = compiled(*arguments)
-        ready.append(True)
+        ready.set()
         return result
 
     return guarded

@@ -1,5 +1,7 @@
 """The smoothed indicator and the smoothed choice of Keane and Smith (2003)."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 class Smooth(eqx.Module):
     """The `smooth` argument of a simulator. At `scale` (λ) zero, its methods are exact."""
 
-    scale: ArrayLike
+    scale: Any
 
     def step(self, utility: ArrayLike) -> Array:
         """The logistic of `utility`/λ, which tends to the indicator of `utility` ≥ 0."""

@@ -11,7 +11,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from support import CURVED, LINE, LINEAR, PARABOLA, covariates, normal, rate_is
+from support import LINE, LINEAR, PARABOLA, covariates, normal, rate_is
 
 import jaxii
 from jaxii.experiments.store import Store

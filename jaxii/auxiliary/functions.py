@@ -77,7 +77,7 @@ def aligned(name: str, values: Array, sample: Sample) -> tuple[Array, Array]:
         return jnp.broadcast_to(values, shape), weights / periods
     if values.ndim != len(shape) or values.shape[1:] != shape[1:] or len(values) > shape[0]:
         raise ModelError(
-            f"{name!r} has shape {values.shape}, but must have a value for each row, shape {shape}. "
+            f"{name!r} has shape {values.shape}, but must have a value for each row: {shape}. "
             "Do not average: jaxii does. For a function of the whole sample use jaxii.Statistic."
         )
     span = shape[0] - len(values)

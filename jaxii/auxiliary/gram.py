@@ -115,7 +115,7 @@ Scaling = tuple[np.ndarray, np.ndarray]
 def arrange(
     members: Sequence[Regression], reader: Reader
 ) -> tuple[tuple[Block, ...], tuple[Place, ...], list[Scaling]]:
-    """Blocks for some regressions, each one's place in them, and its columns' centres and scales."""
+    """Blocks for some regressions, each one's place in them, and its columns' scaling."""
     shared = _shared(members, reader.table) if reader.even and members[0].mask.ndim == 2 else None
     if shared:
         return shared
@@ -170,7 +170,8 @@ def _shared(members: Sequence[Regression], table: Table) -> Any:
     block = Block(
         np.stack(list(pool.still.values())),
         tuple(_multiplier(pool.moving[name][0], run.periods) for name, run in runs.items()),
-        *np.array([pool.scalings[name] for name, _ in vectors]).reshape(-1, 2).T,
+        np.array([pool.scalings[name][0] for name, _ in vectors]),
+        np.array([pool.scalings[name][1] for name, _ in vectors]),
         units,
         tuple(runs.values()),
         (0,),
@@ -205,7 +206,7 @@ class _Pool:
             known = expressions.all_known(self.table.known, reads, np.ones(self.table.shape, bool))
             known = known[:, self.units]
             filled = [t for t in periods if not known[t].any()]
-            if known.all(1)[periods].sum() + len(filled) == len(periods):
+            if sum(known[t].all() for t in periods) + len(filled) == len(periods):
                 column, shift = Column(lone.base, None, (base,)), lone.shift
             else:  # The fill applies to some units only, so this is a series of its own.
                 name, filled = lone.text, []

@@ -126,9 +126,11 @@ def _side_by_side(sample: Sample) -> Sample:
             return jnp.concatenate(list(jnp.broadcast_to(values, (copies, *sample.shape))), -1)
         return jnp.tile(values, copies)
 
+    masks, designs = jax.tree.map(lambda v: spread(v, False), (sample.masks, sample.designs))
     return Sample(
         {name: spread(values, values.ndim > rank) for name, values in sample.columns.items()},
-        *jax.tree.map(lambda values: spread(values, False), (sample.masks, sample.designs)),
+        masks,
+        designs,
         spread(sample.weights, True),
         (*sample.shape[:-1], copies * sample.shape[-1]),
     )

@@ -1,4 +1,4 @@
-"""Maximising a small smooth function inside JAX, differentiated through its first-order condition."""
+"""Maximising a smooth function inside JAX, differentiated through its first-order condition."""
 
 from collections.abc import Callable
 from typing import Any

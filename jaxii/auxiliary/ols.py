@@ -92,7 +92,7 @@ class Group:
         return jnp.append(theta, 0.0)[index.reshape(len(self.systems), -1)]
 
     def grams(self, products: list[gram.Products]) -> tuple[Array, Array, Array]:
-        """Each padded system's mean cross-products, for its regressors and in full, and its size."""
+        """Each padded system's mean cross-products, of regressors and in full, and its size."""
         width, widths = self.padded.width, [system.width for system in self.systems]
         columns = np.tile(np.arange(width + len(self.padded.uses)), (len(widths), 1))
         for row, own in zip(columns, widths, strict=True):

@@ -36,8 +36,8 @@ class Stack(Auxiliary):
     def bind(self, reader: Reader) -> Lens:
         bound = [
             titled
-            for kind, run in itertools.groupby(self._flat(), type)
-            for titled in kind.bind_together(list(run), reader)
+            for run in (list(run) for _, run in itertools.groupby(self._flat(), type))
+            for titled in run[0].bind_together(run, reader)
         ]
         titles, lenses = zip(*bound, strict=True)
         if len(lenses) == 1:

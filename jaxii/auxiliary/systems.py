@@ -99,7 +99,8 @@ class System:
         value = (jnp.log(jnp.diag(claimed)) + jnp.diag(found) / jnp.diag(claimed)).sum()
         if self.variance:
             best = self._moments(self.fit(gram[: self.width, : self.width], gram), gram)[1]
-            value += (jnp.tril(claimed - best, -1) ** 2 / jnp.outer(*[jnp.diag(best)] * 2)).sum()
+            scale = jnp.outer(jnp.diag(best), jnp.diag(best))
+            value += (jnp.tril(claimed - best, -1) ** 2 / scale).sum()
         return -value / 2
 
     def _lower(self, matrix: Array) -> Array:

@@ -62,6 +62,11 @@ class Reader:
         self._columns: dict[str, bool] = {}
         self._designs: dict[str, Design] = {}
 
+    @property
+    def used_units(self) -> Any:
+        """The rows, or a panel's units, that some statistic uses."""
+        return self.used.reshape(-1, self.used.shape[-1]).any(0)
+
     def load(self, name: str, integers: bool = False) -> None:
         """Put column `name` in the sample. With `integers`, whole numbers can serve as indices."""
         self.table.numbers(name)

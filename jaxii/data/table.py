@@ -196,7 +196,7 @@ def check_binary(name: str, values: np.ndarray) -> None:
         distinct = np.unique(values)
         raise DataError(
             f"Outcome {name!r} must be coded 0 and 1, but takes the values "
-            f"{listing(distinct.tolist(), 5)}. Recode it, for example as {name} == {distinct[-1]:g}."
+            f"{listing(distinct.tolist(), 5)}. Recode it, as in {name} == {distinct[-1]:g}."
         )
 
 
@@ -207,7 +207,7 @@ def check_varies(name: str, values: np.ndarray) -> None:
     if values.min() == values.max():
         raise DataError(
             f"Outcome {name!r} is constant: it is {values.min():g} in every row used, so nobody "
-            "makes any other choice and there is nothing to explain. Check its coding and the sample."
+            "makes any other choice and there is nothing to explain. Check its coding."
         )
 
 

@@ -19,7 +19,7 @@ _KEPT_DRAW_BYTES = 64 * memory.MIB
 
 
 class Objective(eqx.Module):
-    """One lane of a `Criterion` at one stage.
+    """A `Criterion` of one lane, at one stage.
 
     Attributes:
         root: The root of the weighting matrix, or None for the LR metric.
@@ -38,19 +38,25 @@ class Objective(eqx.Module):
     pooled: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, criterion: Criterion, stage: Stage, lane: int = 0) -> "Objective":
+    def of(cls, criterion: Criterion, stage: Stage) -> "Objective":
         """The objective that `criterion` has now."""
         setup, engine = criterion.setup, criterion.engine
         pipeline = jax.tree.map(
-            lambda leaf: jnp.asarray(leaf[lane]) if eqx.is_array(leaf) else leaf, engine.pipelines
+            lambda leaf: jnp.asarray(leaf[0]) if eqx.is_array(leaf) else leaf, engine.pipelines
         )
-        arrays = engine.observed.theta[lane], criterion.target[lane]
-        root = None if criterion.likelihood else criterion.root[lane]
         pooled, count = setup.options.pooled, stage.simulations
-        parts = jax.tree.map(
-            jnp.asarray, (*arrays, root, float(stage.smoothing), engine.roots[lane])
+        made = cls(
+            pipeline,
+            theta=jnp.asarray(engine.observed.theta[0]),
+            target=jnp.asarray(criterion.target[0]),
+            root=None if criterion.likelihood else jnp.asarray(criterion.root[0]),
+            smoothing=jnp.asarray(stage.smoothing, dtype=float),
+            key=jnp.asarray(engine.roots[0]),
+            draws=None,
+            count=count,
+            batch=count if pooled else setup.width,
+            pooled=pooled,
         )
-        made = cls(pipeline, *parts, None, count, count if pooled else setup.width, pooled)
         if count * setup.attached.traits.draw_bytes > _KEPT_DRAW_BYTES:
             return made
         return eqx.tree_at(lambda o: o.draws, made, _draws(made), is_leaf=lambda leaf: leaf is None)

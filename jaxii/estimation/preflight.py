@@ -49,7 +49,7 @@ def check_observed(criterion: Criterion) -> None:
 
 
 def check_start(criterion: Criterion) -> np.ndarray:
-    """Where to start. Refuses a simulator that fails there, or that some parameter does not move."""
+    """Where to start. Refuses a simulator that fails there, or that a parameter does not move."""
     setup, stage, start = criterion.setup, criterion.setup.stages[0], criterion.setup.start
     if setup.attached.traits.smoothed and not all(stage.smoothing for stage in setup.stages):
         raise OptionError(
@@ -173,7 +173,7 @@ def _not_finite(setup: Setup, root: np.ndarray, binding: Any) -> ModelError:
     failed = ~np.isfinite(binding.mean[0])
     if failed.any():
         return ModelError(
-            f"Statistics {listing(np.array(setup.names, object)[failed])} are NaN on simulated data "
+            f"Statistics {listing(np.array(setup.names, object)[failed])} are NaN in simulations "
             f"at the start values ({at}). {setup.pipeline.lens.trouble(int(failed.argmax()))} "
             "Another start=, pooled=True or metric='lm' may help."
         )

@@ -52,12 +52,14 @@ class Restricted:
         kept = linalg.independent(spread, 1e-10)
         scale, shift = linalg.whitener(spread, kept), np.zeros(kept.shape)
 
+        count = kept.shape[-1]
+
         def evaluate(point: np.ndarray) -> Local:
             local, (value, jacobian) = self._local(point), constraint(point)
             violation = apply(scale, value)
             penalty, size = _STIFFNESS * (violation + shift), local.noise.shape[-1]
-            noise = np.pad(local.noise, ((0, 0), *[(0, shift.shape[1])] * 2))
-            noise[:, size:, size:] = _STIFFNESS**2 * np.eye(shift.shape[1])
+            noise = np.pad(local.noise, ((0, 0), (0, count), (0, count)))
+            noise[:, size:, size:] = _STIFFNESS**2 * np.eye(count)
             return Local(
                 local.value + np.square(penalty).sum(-1) / 2,
                 np.concatenate([local.residual, penalty], -1),

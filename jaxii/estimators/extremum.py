@@ -65,7 +65,8 @@ class Extremum:
         local, point = found.local, found.point[0]
         if not local.finite[0]:
             raise ModelError(
-                f"The criterion of {self.method} is not finite at the start values. Give another start=."
+                f"The criterion of {self.method} is not finite at the start values. "
+                "Give another start=."
             )
         jacobian = local.jacobian[0]
         covariance = linalg.sandwich(linalg.left_inverse(jacobian), local.noise[0])

@@ -45,13 +45,14 @@ def take(experiment: Experiment) -> dict[str, Any]:
 
 
 def differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
-    """A phrase for each fact on which two fingerprints disagree. A fact new since then is ignored."""
+    """A phrase for each fact on which two fingerprints disagree."""
     phrases = []
     for name, old in stored.items():
         new = current.get(name)
         if not _same(old, new):
             short = len(str(old)) + len(str(new)) < 160 and "values" not in name
             phrases.append(f"{name} (stored {old}, now {new})" if short else name)
+    # An option that `estimate` gained since the store was made is no difference.
     if stored.get("estimator") != "estimate":
         phrases += [f"{name} (now {current[name]})" for name in current.keys() - stored.keys()]
     return phrases

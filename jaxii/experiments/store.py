@@ -60,7 +60,7 @@ class Store:
         if found:
             raise StorageError(
                 f"The store {path} holds a different experiment. It differs in: "
-                f"{'; '.join(dict.fromkeys(found))}. Repeat the original call, or name a new folder."
+                f"{'; '.join(dict.fromkeys(found))}. Repeat that call, or name a new folder."
             )
         return store
 

@@ -119,7 +119,7 @@ def precision_loss(match: Match) -> np.ndarray:
 
 
 def simulation_error(match: Match) -> dict[str, np.ndarray]:
-    """Each estimate's smoothing bias, also in standard errors, and simulation's share of its variance."""
+    """Each estimate's smoothing bias, and simulation's share of its variance."""
     variance = diagonal(match.covariance)
     bias = -match.sensitivity @ match.smoothing_shift
     noise = diagonal(sandwich(match.sensitivity, match.simulation_noise))

@@ -68,7 +68,7 @@ class Match:
         return linalg.whitener(self.omega, self.kept)
 
     def j_statistic(self) -> tuple[np.ndarray, np.ndarray]:
-        """The part of the misfit that no change of parameters can absorb, and its degrees of freedom.
+        """The misfit that no change of parameters can absorb, and its degrees of freedom.
 
         This is the optimally weighted criterion after one Newton step, so it is χ² whichever
         metric and weights gave the estimate.

@@ -27,7 +27,7 @@ class Test:
     pvalue: float
 
     @classmethod
-    def chi_square(cls, name: str, statistic: float, df: int) -> "Test":
+    def chi_square(cls, name: str, statistic: Any, df: Any) -> "Test":
         """A test whose statistic is χ² with `df` degrees of freedom."""
         return cls(name, float(statistic), int(df), float(chi_square_tail(statistic, df)))
 

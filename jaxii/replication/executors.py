@@ -38,7 +38,8 @@ def run(
         for position, indices in work:
             yield position, experiments[position].run(indices)
         return
-    waiting, lost = iter(work), []
+    waiting = iter(work)
+    lost: list[BaseException] = []
     running: dict[futures.Future[Any], int] = {}
     with _submitter(experiments, executor) as (submit, window):
         try:

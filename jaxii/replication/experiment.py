@@ -61,8 +61,12 @@ class Experiment:
     lanes: int | None = None
     template: Setup | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def fields(self) -> dict[str, Any]:
+        """What defines the experiment, without what has been cached."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.fields()
 
     def source(self, index: int) -> tuple[Table, Table, Attached]:
         """Data set `index`'s covariates: as given, as prepared, and joined to the true model."""

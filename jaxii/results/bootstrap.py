@@ -105,31 +105,28 @@ def bootstrap(
         raise OptionError("block= belongs to the resampling bootstrap of a time series.")
     experiment, title = parametric(origin, params, seed), "Parametric bootstrap"
     if kind != "parametric":
-        used = origin.attached.reader.used.reshape(-1, table.shape[-1]).any(0)
-        codes = np.arange(len(used)) if origin.clusters is None else origin.clusters
-        groups = np.full(len(used), -1)
-        groups[used] = np.unique(codes[used], return_inverse=True)[1]
-        length = 1
-        if natural == "blocks":
-            length = (
-                round(2 * used.sum() ** (1 / 3)) if block is None else check_count("block", block)
-            )
-            if 2 * length > used.sum():
-                raise OptionError(
-                    f"block={length} is over half of the {used.sum()} periods. Shorten it."
-                )
-        extra = {
-            "groups": groups,
-            "block": length,
-            "root": origin.root,
-            "reweighted": origin.reweighted,
-        }
-        experiment = Resampling(**experiment.__getstate__(), **extra)
-        title = f"Bootstrap of {natural}" + f" of {length} periods" * (natural == "blocks")
+        experiment = _resampling(origin, experiment, natural == "blocks", block)
+        title = f"Bootstrap of {natural}" + f" of {experiment.block} periods" * (
+            natural == "blocks"
+        )
     done = replicate(experiment, check_count("replications", replications, 2), executor, progress)
     for text in describe_failures([r.failure for r in done if r.failure], len(done)):
         warn(SimulationWarning, text)
     return Bootstrap(title, params, done)
+
+
+def _resampling(origin: Origin, like: Experiment, blocks: bool, block: int | None) -> Resampling:
+    used = origin.attached.reader.used_units
+    codes = np.arange(len(used)) if origin.clusters is None else origin.clusters
+    groups, count, length = np.full(len(used), -1), int(used.sum()), 1
+    groups[used] = np.unique(codes[used], return_inverse=True)[1]
+    if blocks:
+        length = round(2 * count ** (1 / 3)) if block is None else check_count("block", block)
+        if 2 * length > count:
+            raise OptionError(f"block={length} is over half of the {count} periods. Shorten it.")
+    return Resampling(
+        **like.fields(), groups=groups, block=length, root=origin.root, reweighted=origin.reweighted
+    )
 
 
 def parametric(origin: Origin, params: pd.Series, seed: int) -> Experiment:
@@ -156,7 +153,7 @@ def describe_failures(reasons: Sequence[str], total: int) -> list[str]:
     """A sentence on failed replications, if there are any."""
     common = "; ".join(f"{n}: {why}" for why, n in collections.Counter(reasons).most_common(3))
     text = (
-        f"{len(reasons)} of {total} replications failed and are left out of the figures ({common}). "
-        "See .failures."
+        f"{len(reasons)} of {total} replications failed and are left out of the figures "
+        f"({common}). See .failures."
     )
     return [text] if len(reasons) else []

@@ -61,9 +61,7 @@ def encompassing_test(
     count, ours, theirs = check_count("replications", replications, 19), null._live(), rival._live()
     _check_same_data(ours, theirs)
     own = bootstrap.parametric(ours, null.params, seed)
-    fields = bootstrap.parametric(
-        theirs, rival.params, own.integer(Purpose.STARTS, 0)
-    ).__getstate__()
+    fields = bootstrap.parametric(theirs, rival.params, own.integer(Purpose.STARTS, 0)).fields()
     first = bootstrap.replicate(own, count, executor, progress)
     second = bootstrap.replicate(_Rival(**fields, null=own), count, executor, progress)
     # The same shocks at other values of the null's parameters show how the rival responds to them.

@@ -50,7 +50,7 @@ def multistart(
     ):
         warn(
             ConvergenceWarning,
-            f"Another optimum has a lower criterion ({optima[0][0]:.4g} against {found[0][0]:.4g}). "
+            f"Another optimum fits better ({optima[0][0]:.4g} against {found[0][0]:.4g}). "
             "Estimate again with start= set to the parameters in the first row.",
         )
     failed = sum(counted for value, _, counted in found if not np.isfinite(value))

@@ -54,9 +54,9 @@ class Record:
 def solver_doubts(
     labels: Sequence[str], start: np.ndarray, point: np.ndarray, found: Any, advice: str
 ) -> list[Doubt]:
-    """Doubts about where the first lane of `found` stopped: its `converged`, `gap` and `on_bound`."""
+    """Doubts about the first lane of `found`, which has `converged`, `gap` and `on_bound`."""
     doubts: list[Doubt] = []
-    gap, bound = found.gap[0], np.flatnonzero(found.on_bound[0])
+    gap, bound = found.gap[0], np.flatnonzero(found.on_bound[0]).tolist()
     if not found.converged[0]:
         if not np.isfinite(gap):
             state = "the criterion is not finite where it stopped"
@@ -68,8 +68,8 @@ def solver_doubts(
         doubts.append((ConvergenceWarning, f"The fit {lead}: {state}. {advice}"))
     if len(bound):
         text = (
-            f"The estimate of {listing(labels[i] for i in bound)} lies on its bound, where standard "
-            "errors and tests do not hold. Widen the bound, or hold it there with fixed=."
+            f"The estimate of {listing(labels[i] for i in bound)} lies on its bound, where "
+            "standard errors and tests do not hold. Widen the bound, or hold it with fixed=."
         )
         doubts.append((ConvergenceWarning, text))
     return doubts

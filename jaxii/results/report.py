@@ -99,8 +99,8 @@ def _solver_doubts(criterion: Criterion, start: np.ndarray, fits: Fits) -> list[
         if fits.gap[0] <= 1:
             return []
         text = (
-            f"These parameters are {fits.gap[0]:.2g} standard errors from this estimator's optimum. "
-            "The standard errors are those that the estimator would have here."
+            f"These parameters are {fits.gap[0]:.2g} standard errors from this estimator's "
+            "optimum. The standard errors are those that the estimator would have here."
         )
         return [(ConvergenceWarning, text)]
     advice = "Try another start=, more simulations, a larger smoothing or more steps."
@@ -138,8 +138,8 @@ def _simulation_doubts(setup: Setup, match: Match) -> list[Doubt]:
         doubts.append((SimulationWarning, text))
     if share.max() > _NOISE_MATTERS:
         text = (
-            f"Simulation noise is {share.max():.0%} of the variance of {labels[share.argmax()]!r} at "
-            f"S = {stage.simulations}. The standard errors include it; more simulations remove it."
+            f"Simulation noise is {share.max():.0%} of the variance of {labels[share.argmax()]!r}. "
+            "The standard errors include it; more simulations remove it."
         )
         doubts.append((SimulationWarning, text))
     return doubts
@@ -162,8 +162,8 @@ def _notes(criterion: Criterion, start: np.ndarray, match: Match) -> tuple[str, 
         inside = np.maximum.accumulate(usable, 0) & np.maximum.accumulate(usable[::-1], 0)[::-1]
         if (inside & ~usable).any():
             notes.append(
-                f"{(inside & ~usable).sum():,} periods inside a history lack covariates. They are in "
-                "no statistic; the simulator passes through them at the unit's mean covariates."
+                f"{(inside & ~usable).sum():,} periods inside a history lack covariates. They are "
+                "in no statistic; the simulator passes through them at the unit's mean covariates."
             )
     if (setup.start != setup.space.values[setup.space.free]).any():
         notes.append("Start values that lay on a bound were moved just inside it.")

@@ -99,8 +99,9 @@ class Result:
         }
         details["Converged"] = (
             f"{state}: {record.gap:.1g} s.e. from the first-order condition after "
-            f"{record.iterations} steps; condition number {record.identification.condition_number:.3g}"
+            f"{record.iterations} steps"
         )
+        details["Condition"] = f"{record.identification.condition_number:.3g}"
         if record.match is not None:
             details["J test"] = str(self.j_test()).partition(": ")[2]
         fixed = ~self.params.index.isin(self._free)
@@ -114,13 +115,13 @@ class Result:
         )
 
     def j_test(self) -> Test:
-        """The test of the over-identifying restrictions, valid under any metric and weighting."""
+        """The test of the over-identifying restrictions, under any metric and weighting."""
         if self._record.match is None:
             return Test.chi_square("J test", 0.0, 0)
         return Test.chi_square("J test", *self._record.match.j_statistic())
 
     def wald_test(self, restriction: Restriction) -> Test:
-        """Test a `restriction`: values by name, or a JAX function of the parameters that is zero."""
+        """Test a `restriction`: values by name, or a function of the parameter dict that is 0."""
         value, jacobian = testing.Function(restriction, self._record.layout)(self._record.values)
         return testing.wald(value, testing.propagate(jacobian, self.cov.to_numpy()))
 
@@ -129,23 +130,23 @@ class Result:
         return self._restricted_tests(restriction)[1]
 
     def criterion_test(self, restriction: Restriction) -> Test:
-        """Test a `restriction`, as in `wald_test`, by the rise in the optimally weighted criterion."""
+        """Test a `restriction`, as in `wald_test`, by the rise in the efficient criterion."""
         return self._restricted_tests(restriction)[0]
 
     def profile(self, name: str, values: Sequence[float] | None = None) -> pd.Series:
-        """The rise in the optimally weighted criterion when parameter `name` is held at `values`."""
+        """The rise in the efficient criterion when parameter `name` is held at `values`."""
         return self._profiler().profile(name, values)
 
     def delta_method(self, function: Callable[[Params], Any], level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors and intervals at this `level` for a function of the parameters.
+        """Estimates, errors and intervals at this `level` for a function of the parameters.
 
         `function` takes the parameter dict and returns, in JAX, a number, an array or a dict.
         """
         named = testing.Function(function, self._record.layout)
         value, jacobian = named(self._record.values)
         se = np.sqrt(np.abs(np.diag(testing.propagate(jacobian, self.cov.to_numpy()))))
-        columns = (pd.Series(column, named.names) for column in (value, se))
-        return testing.coefficient_table(*columns, level)
+        index = named.names
+        return testing.coefficient_table(pd.Series(value, index), pd.Series(se, index), level)
 
     def statistics(self) -> pd.DataFrame:
         """Observed against simulated statistics (scores, under the LM metric), with t-ratios."""
