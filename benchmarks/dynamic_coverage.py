@@ -49,7 +49,6 @@ def workers(size):
 DESIGNS = {
     "bus": functools.partial(fleet, "logit"),
     "bus-large": functools.partial(fleet, "logit", 5),
-    "bus-mileage-time": functools.partial(fleet, ["mileage", "time"]),
     "bus-all": functools.partial(fleet, ["logit", "mileage", "hazard", "time"]),
     "job-search": functools.partial(workers, 2000),
 }
@@ -58,7 +57,7 @@ DESIGNS = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("designs", nargs="*", metavar="DESIGN", help=", ".join(DESIGNS))
-    parser.add_argument("--replications", type=int, default=300)
+    parser.add_argument("--replications", type=int, default=250)
     parser.add_argument("--store", type=Path, help="a folder for finished replications")
     arguments = parser.parse_args()
     if unknown := set(arguments.designs) - set(DESIGNS):

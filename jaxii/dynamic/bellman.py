@@ -74,10 +74,10 @@ def check(payoffs: Any, transitions: Any, discount: Any, horizon: Any, terminal:
         rows = np.asarray(transitions, float)
         wrong = np.argwhere(~_proper(rows))
         if len(wrong):
-            action, state = wrong[0]
+            (action, state), row = wrong[0], rows[*wrong[0]]
             raise ModelError(
                 f"The transitions after action {action} in state {state} sum to "
-                f"{rows[action, state].sum():.6g}, and the least is {rows[action, state].min():.6g}. "
+                f"{row.sum():.6g}, and the least is {row.min():.6g}. "
                 "Make each row a distribution. To end the problem, move to an absorbing state."
             )
     if not isinstance(payoffs, jax.core.Tracer) and not np.isfinite(np.max(payoffs, -2)).all():

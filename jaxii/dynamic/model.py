@@ -74,14 +74,17 @@ class DynamicChoice(AbstractModel):
 
     def solve(self, params: Values) -> Solution:
         """Values and choice probabilities at `params`, a dict by name."""
-        values = dict(params.items())
-        transitions, wanted = self.transitions(values), (self.actions, self.states, self.states)
+        return bellman.solve(*self._primitives(params), self.discount, self.horizon)
+
+    def _primitives(self, params: Values) -> tuple[ArrayLike, ArrayLike]:
+        values, wanted = _Params(params.items()), (self.actions, self.states, self.states)
+        transitions = self.transitions(values)
         if np.shape(transitions) != wanted:
             raise ModelError(
                 f"transitions returned shape {np.shape(transitions)}, but actions= and states= "
                 f"call for {wanted}."
             )
-        return bellman.solve(self.payoffs(values), transitions, self.discount, self.horizon)
+        return self.payoffs(values), transitions
 
     def draw(self, key: PRNGKeyArray, data: Sample) -> None:
         return None
@@ -133,7 +136,8 @@ class DynamicChoice(AbstractModel):
         if type(self).first_stage is AbstractModel.first_stage:
             # Once they are traced, a mistake in the user's arrays can only show as NaN.
             space = Space.declare(self.parameters(table))
-            self._check_primitives(space.layout.unpack(jnp.asarray(space.values)))
+            primitives = self._primitives(space.layout.unpack(jnp.asarray(space.values)))
+            bellman.check(*primitives, self.discount, self.horizon, None)
         return table
 
     def start(self, table: Table) -> Values:
@@ -142,30 +146,22 @@ class DynamicChoice(AbstractModel):
         return {}
 
     def default_auxiliary(self, table: Table) -> Auxiliary:
-        """A linear probability model for each action but the first, quadratic in the state.
+        """The mean state, and a linear probability model for each action, quadratic in the state.
 
-        With a finite horizon it has a trend too.
+        With a finite horizon they all have a trend.
         """
-        state, choice = quote(self.state), quote(self.choice)
-        distinct = len(np.unique(table.numbers(self.state)[table.known(self.state)]))
-        terms = [state] + [f"I({state}**2)"] * (distinct > 2)
+        state, choice, trend = quote(self.state), quote(self.choice), "1"
         if self.horizon is not None and table.shape[0] > 1:
             table.add("periods_left", self.horizon - np.indices(table.shape)[0])
-            terms.append("periods_left")
-        right = " + ".join(terms)
-        return OLS([f"I({choice} == {a}) ~ {right}" for a in range(1, self.actions)], None, False)
+            trend = "periods_left"
+        distinct = len(np.unique(table.numbers(self.state)[table.known(self.state)]))
+        right = f"{trend} + {state}" + f" + I({state}**2)" * (distinct > 2)
+        shares = [f"I({choice} == {action}) ~ {right}" for action in range(1, self.actions)]
+        return OLS([*shares, f"{state} ~ {trend}"], variance=False)
 
     @property
     def _initial(self) -> str:
         return f"initial {self.state}"
-
-    def _check_primitives(self, params: Params) -> None:
-        try:
-            payoffs, transitions = self.payoffs(params), self.transitions(params)
-        except KeyError as error:
-            cause = unknown("parameter", error.args[0], params)
-            raise ModelError(f"The payoffs or transitions read params: {cause}") from error
-        bellman.check(payoffs, transitions, self.discount, self.horizon, None)
 
     def _codes(self, table: Table, name: str, option: str, count: int) -> np.ndarray:
         if name not in table:
@@ -179,3 +175,8 @@ class DynamicChoice(AbstractModel):
                 f"holds {listing(np.unique(values[wrong]).tolist(), 4)}. {remedy}"
             )
         return values
+
+
+class _Params(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        raise ModelError("The payoffs or transitions fail. " + unknown("parameter", name, self))

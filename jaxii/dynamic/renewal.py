@@ -24,7 +24,6 @@ from jaxii.dynamic.solution import Solution, dot, state_transitions
 from jaxii.errors import DataError, ModelError
 
 KINDS = ("logit", "mileage", "hazard", "time")
-_VISITS, _BY_UNIT, _SPELLS = "expected visits", "expected visits by unit", "expected spells"
 Visits = Float[Array, "2 states"]
 
 
@@ -35,21 +34,25 @@ class Records(eqx.Module):
     choice: str
     states: int
 
+    def label(self, total: str) -> str:
+        """The column of a simulated sample that holds the expectation of a `total`."""
+        return f"expected {total}: {self.choice} by {self.states} values of {self.state}"
+
     def weights(self, sample: Sample) -> Array:
         """The sample's weights in the rows that have both a state and a choice."""
         return sample.weights * (sample.known(self.state) & sample.known(self.choice))
 
     def visits(self, sample: Sample) -> Visits:
         """The weight of each action and state."""
-        if _VISITS in sample:
-            return sample[_VISITS][:, 0, 0].reshape(2, self.states)
+        if self.label("visits") in sample:
+            return sample[self.label("visits")][:, 0, 0].reshape(2, self.states)
         return self.visits_by_unit(sample).sum(-1)
 
     def visits_by_unit(self, sample: Sample) -> Float[Array, "2 states units"]:
         """Each unit's part of `visits`."""
         units = sample.shape[1]
-        if _BY_UNIT in sample:
-            return sample[_BY_UNIT][:, 0].reshape(2, self.states, units)
+        if self.label("visits by unit") in sample:
+            return sample[self.label("visits by unit")][:, 0].reshape(2, self.states, units)
         cell = sample[self.choice].astype(int), sample[self.state].astype(int), jnp.arange(units)
         return jnp.zeros((2, self.states, units)).at[cell].add(self.weights(sample))
 
@@ -59,8 +62,8 @@ class Records(eqx.Module):
         A spell runs from the unit's first state, or from the period after a recorded replacement,
         to the next recorded replacement. The spell that the record's end cuts off is left out.
         """
-        if _SPELLS in sample:
-            return sample[_SPELLS][0, 0]
+        if self.label("spells") in sample:
+            return sample[self.label("spells")][0, 0]
         times, entry = jnp.arange(sample.shape[0])[:, None], sample.known(self.state).argmax(0)
         ended = sample.known(self.state) & sample.known(self.choice) & (sample[self.choice] == 1)
         begins = jax.lax.cummax(jnp.where(ended, times + 1, entry), 0)
@@ -82,9 +85,11 @@ class Records(eqx.Module):
         # Pooling the units first makes the recursion one of vectors, whatever the fleet's size.
         pooled = _expected_visits(solution, 1.0, dot(weights, start.T)[..., None])
         return {
-            _VISITS: pooled,
-            _BY_UNIT: _expected_visits(solution, start, weights[:, None]),
-            _SPELLS: (weights * _expected_spells(solution, start, seen)).sum(0)[None, None],
+            self.label("visits"): pooled,
+            self.label("visits by unit"): _expected_visits(solution, start, weights[:, None]),
+            self.label("spells"): (weights * _expected_spells(solution, start, seen)).sum(0)[
+                None, None
+            ],
         }
 
 
@@ -132,9 +137,10 @@ class Renewal(Auxiliary):
 
     def bind(self, reader: Reader) -> Lens:
         records = self.records
-        if _VISITS not in reader.outcomes or {records.state, records.choice} - {*reader.outcomes}:
+        if records.label("visits") not in reader.outcomes:
             raise ModelError(
-                "A BusReplacement's statistics serve only a model of the same columns."
+                "These statistics serve only a BusReplacement with the same columns and states as "
+                "the one that made them. Call statistics() on the model that you estimate."
             )
         reads = [(records.state, 0), (records.choice, 0)]
         for name, _ in reads:
@@ -154,8 +160,8 @@ class Renewal(Auxiliary):
         for low, high in edges:
             if not choice[(low <= state) & (state < high)].any():
                 raise DataError(
-                    f"Nothing is replaced at {records.state} {low} to {high - 1}, so the hazard there "
-                    "has no sampling variance. Merge that band with a neighbour in bands=."
+                    f"Nothing is replaced at {records.state} {low} to {high - 1}, so the hazard "
+                    "there has no sampling variance. Merge that band with a neighbour in bands=."
                 )
         labels = Labels.plain([f"hazard at {records.state} {a}–{b - 1}" for a, b in edges])
         inside = np.array([(low <= grid) & (grid < high) for low, high in edges])

@@ -1,5 +1,6 @@
 """A solved problem, and the Markov chain that its choices set going."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -43,19 +44,7 @@ class Solution(eqx.Module):
             periods: How many periods, counted from the problem's first.
             entry: The period in which each unit is in its first state.
         """
-        first, entry = self._starts(initial, periods, entry)
-        moves = _cumulative(self.transitions)
-
-        def period(state: Array, now: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            time, chance = now
-            state = jnp.where(time <= entry, first, state)
-            action = _invert(_cumulative(self._policy(time).T)[state], chance[0])
-            return _invert(moves[action, state], chance[1]), (state, action)
-
-        times, chances = jnp.arange(periods), jax.random.uniform(key, (periods, 2, len(first)))
-        states, actions = jax.lax.scan(period, first, (times, chances))[1]
-        live = (times[:, None] >= entry) & jnp.isfinite(self.probabilities).all()
-        return jnp.where(live, states, -1), jnp.where(live, actions, -1)
+        return _histories(self, key, *self._starts(initial, periods, entry), periods)
 
     @spelled
     def distributions(
@@ -66,27 +55,13 @@ class Solution(eqx.Module):
         These are the means of infinitely many `histories`, whose arguments they share. Unlike
         those, they are differentiable.
         """
-        first, entry = self._starts(initial, periods, entry)
-        start = jax.nn.one_hot(first, self.transitions.shape[-1], axis=0, dtype=float)
-
-        def period(states: Array, time: Array) -> tuple[Array, Array]:
-            states += start * (time == entry)
-            return dot(state_transitions(self._policy(time), self.transitions).T, states), states
-
-        times = jnp.arange(periods)
-        states = jax.lax.scan(period, jnp.zeros_like(start), times)[1]
-        policies = jax.vmap(self._policy, out_axes=-1)(times)
-        return policies[..., None] * states.swapaxes(0, 1)
+        return _distributions(self, *self._starts(initial, periods, entry), periods)
 
     def stationary(self) -> Float[Array, "actions states"]:
         """The long-run share of each action and state, for a chain with one recurrent class."""
         if self.probabilities.ndim == 3:
             raise OptionError("A problem with a finite horizon has no stationary distribution.")
-        chain = state_transitions(self.probabilities, self.transitions)
-        size = len(chain)
-        # Adding a constant to every entry builds in the condition that the shares sum to one.
-        shares = jnp.linalg.solve(jnp.eye(size) - chain.T + 1 / size, jnp.full(size, 1 / size))
-        return self.probabilities * shares
+        return _stationary(self)
 
     def _policy(self, time: Array) -> Array:
         return self.probabilities if self.probabilities.ndim == 2 else self.probabilities[time]
@@ -112,6 +87,47 @@ def dot(left: Array, right: Array) -> Array:
 def state_transitions(probabilities: Array, transitions: Array) -> Float[Array, "states states"]:
     """The chance of moving from each state to each, when actions have these `probabilities`."""
     return (probabilities[..., None] * transitions).sum(0)
+
+
+@functools.partial(jax.jit, static_argnames="periods")
+def _histories(solution: Solution, key: Array, first: Array, entry: Array, periods: int) -> Any:
+    moves = _cumulative(solution.transitions)
+
+    def period(state: Array, now: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        time, chance = now
+        state = jnp.where(time <= entry, first, state)
+        action = _invert(_cumulative(solution._policy(time).T)[state], chance[0])
+        return _invert(moves[action, state], chance[1]), (state, action)
+
+    times, chances = jnp.arange(periods), jax.random.uniform(key, (periods, 2, len(first)))
+    states, actions = jax.lax.scan(period, first, (times, chances))[1]
+    live = (times[:, None] >= entry) & jnp.isfinite(solution.probabilities).all()
+    return jnp.where(live, states, -1), jnp.where(live, actions, -1)
+
+
+@functools.partial(jax.jit, static_argnames="periods")
+def _distributions(solution: Solution, first: Array, entry: Array, periods: int) -> Array:
+    start = jax.nn.one_hot(first, solution.transitions.shape[-1], axis=0, dtype=float)
+
+    def period(states: Array, time: Array) -> tuple[Array, Array]:
+        states += start * (time == entry)
+        return dot(
+            state_transitions(solution._policy(time), solution.transitions).T, states
+        ), states
+
+    times = jnp.arange(periods)
+    states = jax.lax.scan(period, jnp.zeros_like(start), times)[1]
+    policies = jax.vmap(solution._policy, out_axes=-1)(times)
+    return policies[..., None] * states.swapaxes(0, 1)
+
+
+@jax.jit
+def _stationary(solution: Solution) -> Array:
+    chain = state_transitions(solution.probabilities, solution.transitions)
+    size = len(chain)
+    # Adding a constant to every entry builds in the condition that the shares sum to one.
+    shares = jnp.linalg.solve(jnp.eye(size) - chain.T + 1 / size, jnp.full(size, 1 / size))
+    return solution.probabilities * shares
 
 
 def _cumulative(probabilities: Array) -> Array:

@@ -44,7 +44,8 @@ class BusReplacement(DynamicChoice):
         discount: The monthly discount factor.
         states: How many bins there are.
         cost: `"linear"`; `"quadratic"`, which adds 0.00001 · curvature · x²; `"sqrt"`, for
-            0.01 · operating_cost · √x; or `"hyperbolic"`, for 0.1 · operating_cost / (states + 1 − x).
+            0.01 · operating_cost · √x; or `"hyperbolic"`, for
+            0.1 · operating_cost / (states + 1 − x).
         increments: The chances of moving 0, 1, … bins, if they are known. By default they are
             estimated first, and the standard errors allow for it. `jaxii.simulate` on a panel
             with no moves to count uses those of Rust's fleet, (0.356, 0.632, 0.012).
@@ -131,6 +132,7 @@ class BusReplacement(DynamicChoice):
                 quadratic cost); `"mileage"`, the mean state at replacement; `"hazard"`, the share
                 of months with a replacement in each band; and `"time"`, the mean months to a
                 replacement from the one before, or from the start of the bus's record.
+                `"mileage"` and `"time"` say nearly the same, so they identify one parameter.
             bands: The states at which the second and later bands begin.
         """
         kinds = [kinds] if isinstance(kinds, str) else list(kinds)
