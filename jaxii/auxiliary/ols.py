@@ -167,16 +167,18 @@ def _labels(member: OLS, read: Regression, system: System, scaling: gram.Scaling
         raise DataError(f"The system {read.title!r} repeats an outcome. Use a Stack of OLS models.")
     times = member.periods
     when = "" if times is None else f" [{times[0]}{f'…{times[-1]}' * (len(times) > 1)}]"
-    parts = []
+    names: list[str] = []
+    basis, offset = np.zeros((system.size, system.size)), np.zeros(system.size)
     for j, used in enumerate(read.uses):
-        names = tuple(f"{outcomes[j]} ~ {read.columns[i].name}{when}" for i in used)
-        parts.append(Labels(names, *read.units(*scaling, j), np.zeros(len(used), bool)))
-    scale = scaling[1][read.width :]
-    for i, j in system.pairs.T:
-        name = f"var({outcomes[i]})" if i == j else f"cov({outcomes[j]}, {outcomes[i]})"
+        at = slice(len(names), len(names) + len(used))
+        basis[at, at], offset[at] = read.units(*scaling, j)
+        names += [f"{outcomes[j]} ~ {read.columns[i].name}{when}" for i in used]
+    scale, redundant = scaling[1][read.width :], np.zeros(system.size, bool)
+    for row, (i, j) in enumerate(system.pairs.T, len(names)):
+        names.append(
+            (f"var({outcomes[i]})" if i == j else f"cov({outcomes[j]}, {outcomes[i]})") + when
+        )
+        basis[row, row], values = scale[i] * scale[j], read.observed[read.width + i]
         # y² = y for a 0/1 outcome, so its coefficients and regressors fix its residual variance.
-        values = read.observed[read.width + i]
-        binary = i == j and bool(((values == 0) | (values == 1)).all())
-        basis = np.array([[scale[i] * scale[j]]])
-        parts.append(Labels((name + when,), basis, np.zeros(1), np.array([binary])))
-    return Labels.joined(parts, outcomes)
+        redundant[row] = i == j and ((values == 0) | (values == 1)).all()
+    return Labels(tuple(names), basis, offset, redundant)

@@ -97,7 +97,9 @@ def mentioned(terms: Iterable[Term]) -> list[str]:
 
 def evaluate(table: Table, factor: Expression, mask: np.ndarray) -> np.ndarray:
     """A plain numeric `factor` on the grid, which must be finite wherever `mask` holds."""
-    values = np.broadcast_to(np.asarray(_evaluate(table, factor), float), table.shape)
+    values = table.remember(
+        factor, lambda: np.broadcast_to(np.asarray(_evaluate(table, factor), float), table.shape)
+    )
     _check_finite(factor.text, values, mask)
     return values
 

@@ -18,6 +18,7 @@ class Frame:
 
     def __init__(self, source: Any):
         self._source: Any
+        self._fetched: dict[str, pd.Series] = {}
         if isinstance(source, pd.Series):
             source = source.to_frame()
         if isinstance(source, pd.DataFrame):
@@ -41,6 +42,11 @@ class Frame:
 
     def series(self, name: str) -> pd.Series:
         """Column `name` as it was given."""
+        if name not in self._fetched:
+            self._fetched[name] = self._fetch(name)
+        return self._fetched[name]
+
+    def _fetch(self, name: str) -> pd.Series:
         source = self._source
         if name not in self.names:
             raise DataError(unknown("column", name, self.names))

@@ -190,6 +190,10 @@ class _Recorder(Sample):
 
 def design(table: Table, text: str) -> Design:
     """The design matrix of a formula's right side, on the host."""
+    return table.remember(("design", text), lambda: _design(table, text))
+
+
+def _design(table: Table, text: str) -> Design:
     terms = formula.parse(text).terms
     known = expressions.all_known(table.known, formula.reads(terms), table.present)
     if not known.any():

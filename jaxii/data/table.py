@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -35,6 +35,7 @@ class Table:
         self._periods: dict[object, int] = {}
         self._numbers: dict[str, np.ndarray] = {}
         self._added: dict[str, None] = {}
+        self._remembered: dict[Hashable, Any] = {}
 
     def __contains__(self, name: object) -> bool:
         return name in self._added or name in self.frame.names
@@ -47,12 +48,19 @@ class Table:
     @property
     def present(self) -> np.ndarray:
         """Which cells have a row in the frame."""
-        return self.to_grid(np.ones(self.frame.rows, bool), False)
+        return self.remember("present", lambda: self.to_grid(np.ones(self.frame.rows, bool), False))
+
+    def remember(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """What `make` returns, computed once until a column is added. Do not change it in place."""
+        if key not in self._remembered:
+            self._remembered[key] = make()
+        return self._remembered[key]
 
     def copy(self) -> Self:
         """A table to which columns can be added without changing this one."""
         other = copy.copy(self)
         other._numbers, other._added = dict(self._numbers), dict(self._added)
+        other._remembered = dict(self._remembered)
         return other
 
     def like(self, frame: Any) -> "Table":
@@ -62,7 +70,7 @@ class Table:
     def add(self, name: str, values: Any) -> None:
         """Add or replace numeric column `name`, whose `values` have the table's shape."""
         self._numbers[name] = np.where(self.present, np.asarray(values, float), np.nan)
-        self._added[name] = None
+        self._added[name], self._remembered = None, {}
 
     def is_numeric(self, name: str) -> bool:
         """Whether column `name` holds numbers, as opposed to categories or text."""
@@ -84,8 +92,8 @@ class Table:
 
     def known(self, name: str) -> np.ndarray:
         """Which cells of column `name` have a value."""
-        if name in self._numbers:
-            return ~np.isnan(self._numbers[name])
+        if name in self._numbers or self.is_numeric(name):
+            return self.remember(("known", name), lambda: ~np.isnan(self.numbers(name)))
         return self.to_grid(self.series(name).notna().to_numpy(), False)
 
     def binary(self, name: str) -> np.ndarray:
