@@ -102,7 +102,7 @@ def complete(attached: Attached, auxiliary: Any, options: Options) -> Setup:
     for name in attached.reader.outcomes:
         if name in reader.needed and name in table:
             reader.load(name)
-    clusters, groups = _clusters(reader, options.cluster)
+    clusters, groups = cluster_codes(reader, options.cluster)
     _check_counts(lens, attached.space, groups)
     ratio = options.ratio if traits.smoothed else 0.0
     pipeline = Pipeline(
@@ -130,7 +130,7 @@ def row_weights(table: Table, name: str | None) -> np.ndarray | None:
     return np.where(present, weights / weights[weights > 0].mean(), 0.0)
 
 
-def _clusters(reader: Reader, name: str | None) -> tuple[Any, int]:
+def cluster_codes(reader: Reader, name: str | None) -> tuple[Any, int]:
     """Each unit's cluster, if there are clusters, and the number of independent groups in use."""
     table, used, active = reader.table, reader.used, reader.used_units
     if name is None:

@@ -84,24 +84,15 @@ def snlls(
             "which a single simulation cannot estimate, and without that correction it is "
             "inconsistent. Use simulations=2 or more."
         )
-    options, given = Options(smoothing=smoothing, weights=weights, cluster=cluster), as_table(data)
-    attached, name = _attach(model, given, outcome, weights, start, fixed)
-    reader, traits = attached.reader, attached.traits
+    Options(smoothing=smoothing, weights=weights, cluster=cluster)  # It checks them.
+    given = as_table(data)
+    attached = _attach(model, given, outcome, weights, start, fixed)
     if importance and not hasattr(attached.model, "importance_sample"):
         raise OptionError(
             "importance=True needs a model with an importance_sample method. A simulator can "
             "also do its own importance sampling, by returning jaxii.Weighted rows."
         )
-    if smoothing is None:
-        smoothing = default_smoothing(simulations, int(reader.used.sum()), False)
-    plan = Plan(
-        name,
-        simulations,
-        smoothing,
-        keys.root(seed, keys.Purpose.SIMULATION),
-        options.covariance_for(reader.table.ordered and len(reader.table.shape) == 1, traits),
-        *setup.cluster_codes(reader.table, cluster, reader.used),
-    )
+    plan = _plan(attached, chosen, seed)
     if plan.groups <= len(attached.space.free):
         raise DataError(
             f"{len(attached.space.free)} parameters cannot be estimated from {plan.groups} "
@@ -123,7 +114,7 @@ def snlls(
         plan = dataclasses.replace(plan, anchor=anchor, two_draws=two_draws)
         attached = search(plan, attached)
     fit = _estimator(plan, attached, chosen).fit(attached, snlls, given, chosen, seed)
-    notes = (_NOISE,) if fit.identification().confounded and traits.random else ()
+    notes = (_NOISE,) if fit.identification().confounded and attached.traits.random else ()
     record = dataclasses.replace(fit._record, iterations=steps, notes=notes)
     # Bootstraps and counterfactuals need the user's model, not its stand-in.
     origin = dataclasses.replace(
@@ -132,12 +123,21 @@ def snlls(
     return Result(record, origin)
 
 
+def criterion_terms(fit: Result) -> np.ndarray:
+    """Each independent unit's part of the criterion at an estimate, by direct simulation."""
+    origin = fit._live()
+    attached = dataclasses.replace(origin.attached, model=_standin(origin.attached.model))
+    plan = _plan(attached, origin.options, origin.seed)
+    criterion = Criterion(dataclasses.replace(plan, simulations=max(plan.simulations, 2)), attached)
+    return criterion(fit.params.to_numpy()[None, attached.space.free]).detail.terms[0]
+
+
 def _attach(
     model: Any, data: Any, outcome: str | None, weights: str | None, start: Any, fixed: Any
-) -> tuple[Attached, str]:
-    """The model, or its stand-in, joined to the data, and the name of the outcome to fit."""
+) -> Attached:
+    """The model, or its stand-in, joined to the data."""
     table, space = simulator.prepare(model, data)
-    standin = model.mean_equivalent() if hasattr(model, "mean_equivalent") else model
+    standin = _standin(model)
     given = space.assign(start).assign(fixed, fix=True).check()
     attached = simulator.attach(standin, table, given, setup.row_weights(table, weights))
     simulator.observe(attached)
@@ -152,7 +152,24 @@ def _attach(
             "errors. Use jaxii.estimate."
         )
     space = setup.with_start(space, model, table, start, fixed)
-    return dataclasses.replace(attached, space=space), name
+    return dataclasses.replace(attached, space=space)
+
+
+def _standin(model: Any) -> AbstractModel:
+    return model.mean_equivalent() if hasattr(model, "mean_equivalent") else model
+
+
+def _plan(attached: Attached, chosen: dict[str, Any], seed: int) -> Plan:
+    table, used, count = attached.reader.table, attached.reader.used, chosen["simulations"]
+    smoothing, series = chosen["smoothing"], table.ordered and len(table.shape) == 1
+    return Plan(
+        _outcome(attached, chosen["outcome"]),
+        count,
+        default_smoothing(count, int(used.sum()), False) if smoothing is None else float(smoothing),
+        keys.root(seed, keys.Purpose.SIMULATION),
+        Options(cluster=chosen["cluster"]).covariance_for(series, attached.traits),
+        *setup.cluster_codes(attached.reader, chosen["cluster"]),
+    )
 
 
 def _outcome(attached: Attached, asked: str | None) -> str:
@@ -201,7 +218,7 @@ def _estimator(plan: Plan, attached: Attached, chosen: dict[str, Any]) -> Extrem
 
 
 def _measures(variance: float, local: Local) -> dict[str, float]:
-    criterion = float(local.detail.criterion[0])
+    criterion = float(local.detail.terms.sum())
     return {"Criterion": criterion, "R²": float(1 - criterion / variance)}
 
 
