@@ -1,14 +1,17 @@
-"""400 replications of Li's (2010) OLS design, by jaxii and by a NumPy and SciPy loop.
+"""400 replications of Li's (2010) OLS design, by jaxii and by two NumPy and SciPy loops.
 
-Both draw the data, estimate with S = 1 and compute standard errors. Both solve for the
-equilibrium once per set of draws, since the parameters only scale the bids: the loop has the
-closed form, and jaxii its general quadrature. Their draws differ, so they agree in distribution.
+All three draw the data, estimate and compute standard errors. Their draws differ, so they agree
+in distribution.
 
-A second loop, for information, integrates for the bids at every trial value, as the paper
-describes and as a model without that shortcut must. The target is judged against the first.
+The general loop is the estimator as Li describes it: at every trial value it integrates for the
+bids, here by vectorised quadrature. The tailored loop is the fastest for this design: exponential
+values give a closed form, and since the parameters only scale the bids it is evaluated once.
+jaxii takes the second of those shortcuts, and not the first.
 """
 
 import argparse
+import functools
+import importlib
 import sys
 import time
 from collections.abc import Callable
@@ -21,7 +24,7 @@ BIDDERS, TRUTH, TARGET = 6, np.array([1.0, 0.5]), 20
 Study = tuple[np.ndarray, np.ndarray]  # estimates and standard errors, a row for each replication
 
 
-def with_jaxii(x: np.ndarray, replications: int, lanes: int | None) -> Study:
+def with_jaxii(x: np.ndarray, replications: int, lanes: int | None, simulations: int = 1) -> Study:
     """The study as one call."""
     import jaxii
 
@@ -31,42 +34,45 @@ def with_jaxii(x: np.ndarray, replications: int, lanes: int | None) -> Study:
         pd.DataFrame({"x": x}),
         jaxii.OLS("bid ~ x", variance=False),
         replications=replications,
-        simulations=1,
+        simulations=simulations,
         vectorize=lanes,
         progress=False,
     )
     return study.estimates.to_numpy(), study.se.to_numpy()
 
 
-def with_numpy(x: np.ndarray, replications: int, shortcut: bool = True) -> Study:
+def with_numpy(
+    x: np.ndarray, replications: int, simulations: int = 1, tailored: bool = True
+) -> Study:
     """The study as a loop, with MINPACK's finite differences for the root."""
     random, terms = np.random.default_rng(0), np.column_stack([np.ones_like(x), x])
-    project, powers = np.linalg.pinv(terms), np.arange(1, BIDDERS)[:, None]
-    nodes, weights = np.polynomial.legendre.leggauss(20)
+    project, (nodes, weights) = np.linalg.pinv(terms), np.polynomial.legendre.leggauss(20)
+    series = np.append(1 / np.arange(BIDDERS - 1, 0, -1), 0.0)
 
-    def draw() -> np.ndarray:
-        below = random.uniform(size=len(x)) ** (1 / BIDDERS)
-        if not shortcut:
+    def draw(count: int) -> np.ndarray:
+        below = random.uniform(size=(count, len(x))) ** (1 / BIDDERS)
+        if not tailored:
             return below
         value = -np.log1p(-below)
-        return value - (value - (below**powers / powers).sum(0)) / below ** (BIDDERS - 1)
+        return (value - (value - np.polyval(series, below)) / below ** (BIDDERS - 1)).mean(0)
 
-    def bids(theta: np.ndarray, shocks: np.ndarray) -> np.ndarray:
+    def mean_bids(theta: np.ndarray, shocks: np.ndarray) -> np.ndarray:
         scale = np.exp(terms @ theta)
-        if shortcut:
+        if tailored:
             return scale * shocks
         value = -scale * np.log1p(-shocks)
-        below = -np.expm1(-value * (1 + nodes[:, None]) / 2 / scale)
-        return value - value / 2 * (weights @ (below / shocks) ** (BIDDERS - 1))
+        ratio = np.expm1((value / scale)[..., None] * (-1 - nodes) / 2) / -shocks[..., None]
+        square = ratio * ratio  # Five rivals: products are faster than NumPy's power.
+        return (value - value / 2 * (square * square * ratio @ weights)).mean(0)
 
     def misfit(theta: np.ndarray, shocks: np.ndarray, target: np.ndarray) -> np.ndarray:
-        return project @ bids(theta, shocks) - target
+        return project @ mean_bids(theta, shocks) - target
 
     estimates, errors = np.empty((2, replications, 2))
     for index in range(replications):
-        observed, shocks = bids(TRUTH, draw()), draw()
+        observed, shocks = mean_bids(TRUTH, draw(1)), draw(simulations)
         theta = optimize.root(misfit, TRUTH, (shocks, project @ observed)).x
-        simulated = bids(theta, shocks)
+        simulated = mean_bids(theta, shocks)
         influence = np.linalg.solve(project * simulated @ terms, project * (observed - simulated))
         estimates[index], errors[index] = theta, np.sqrt(np.square(influence).sum(1))
     return estimates, errors
@@ -80,43 +86,44 @@ def disagreement(ours: Study, theirs: Study) -> float:
 
 
 def timed(work: Callable[[], Study], repeats: int) -> tuple[float, Study]:
-    """The median seconds of `work`, and what it returns."""
-    seconds = []
-    for _ in range(repeats):
+    """The median seconds of `work`, and what it returns. Repeating stops after five seconds."""
+    seconds: list[float] = []
+    while len(seconds) < repeats and sum(seconds) < 5:
         began = time.perf_counter()
         result = work()
         seconds.append(time.perf_counter() - began)
     return float(np.median(seconds)), result
 
 
+def compare(x: np.ndarray, simulations: int, arguments: argparse.Namespace) -> bool:
+    """Print the times for one S, and say whether the three studies agree."""
+    count, repeats, gaps = arguments.replications, max(arguments.repeats, 1), []
+    work = functools.partial(with_jaxii, x, count, arguments.vectorize, simulations)
+    (first, _), (compiled, ours) = timed(work, 1), timed(work, repeats)
+    print(f"\nS = {simulations}, {count} replications; the target is a ratio of {TARGET}")
+    print(f"jaxii, first call {first:8.3f} s\njaxii, compiled   {compiled:8.3f} s")
+    for name, tailored in (("general loop", False), ("tailored loop", True)):
+        loop = functools.partial(with_numpy, x, count, simulations, tailored)
+        seconds, theirs = timed(loop, repeats)
+        gaps.append(disagreement(ours, theirs))
+        print(
+            f"{name:17} {seconds:8.3f} s   ratio {seconds / compiled:6.2f}   "
+            f"{'agrees' if gaps[-1] < 4 else 'DISAGREES'}, to {gaps[-1]:.1f} Monte Carlo s.e."
+        )
+    return all(gap < 4 for gap in gaps)
+
+
 def main() -> int:
-    """Print the comparison. The exit status says whether the two studies agree."""
+    """Print the comparison. The exit status says whether the studies agree."""
     parser = argparse.ArgumentParser(description=(__doc__ or "").partition("\n")[0])
     parser.add_argument("--replications", type=int, default=400)
+    parser.add_argument("--simulations", type=int, nargs="+", default=[1, 100])
     parser.add_argument("--vectorize", type=int, help="replications mapped at once")
     parser.add_argument("--repeats", type=int, default=7)
-    arguments = parser.parse_args()
-    x, count = np.random.default_rng(0).uniform(0, 2, 100) ** 2, arguments.replications
-    import jaxii  # noqa: F401  (The import is not part of the first call.)
-
-    first, _ = timed(lambda: with_jaxii(x, count, arguments.vectorize), 1)
-    compiled, ours = timed(lambda: with_jaxii(x, count, arguments.vectorize), arguments.repeats)
-    loop, theirs = timed(lambda: with_numpy(x, count), arguments.repeats)
-    general, again = timed(lambda: with_numpy(x, count, False), arguments.repeats)
-    gap = max(disagreement(ours, theirs), disagreement(ours, again))
-    for name, (estimates, errors) in (("jaxii", ours), ("NumPy", theirs)):
-        figures = (part.round(4) for part in (estimates.mean(0), estimates.std(0), errors.mean(0)))
-        print("{}: mean {}, s.d. {}, mean s.e. {}".format(name, *figures))
-    print(
-        f"They {'agree' if gap < 4 else 'DISAGREE'}: at most {gap:.1f} Monte Carlo s.e. apart\n"
-        f"jaxii, first call    {first:8.3f} s\n"
-        f"jaxii, compiled      {compiled:8.3f} s\n"
-        f"NumPy and SciPy loop {loop:8.3f} s\n"
-        f"Ratio {loop / compiled:.2f} (target {TARGET})\n"
-        f"The loop that integrates at every trial value: {general:.3f} s, "
-        f"ratio {general / compiled:.2f}"
-    )
-    return 0 if gap < 4 else 1
+    arguments, x = parser.parse_args(), np.random.default_rng(0).uniform(0, 2, 100) ** 2
+    importlib.import_module("jaxii")  # The import is not part of the first call.
+    verdicts = [compare(x, simulations, arguments) for simulations in arguments.simulations]
+    return 0 if all(verdicts) else 1
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Equilibrium bids and the seller's expectations, against closed forms and SciPy."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import integrate, optimize, stats
 
 import jaxii
 from jaxii.auctions import Distribution, equilibrium_bid
+from jaxii.auctions.equilibrium import premium, winning_bid
 from jaxii.auctions.revenue import Lots
 from jaxii.auctions.values import family
 from jaxii.models import Auction
@@ -84,6 +86,20 @@ def test_bids_match_adaptive_quadrature_far_into_the_tails(name, sigma):
         np.testing.assert_allclose(found, expected, rtol=1e-8)
 
 
+@pytest.mark.parametrize(("name", "bidders"), [("lognormal", 50), ("weibull", 2), ("pareto", 6)])
+def test_interpolated_winning_bids_match_the_quadrature(name, bidders):
+    depth, values = np.geomspace(1e-15, 30, SIZE) / bidders, family(name)
+
+    @jax.jit
+    def both(params):
+        rivals = (bidders - 1) / 0.7
+        direct = premium(values, params, jnp.asarray(depth), rivals, None)
+        return direct, winning_bid(values, params, jnp.asarray(depth), bidders, rivals)
+
+    for sigma in (0.05, 0.9):
+        np.testing.assert_allclose(*both({"sigma": sigma}), rtol=1e-8)
+
+
 @settings(derandomize=True, deadline=None, max_examples=25)
 @given(st.floats(0.1, 1.2), st.integers(2, 50), st.floats(0, 0.8), st.floats(0, 0.8))
 def test_no_bidder_gains_by_bidding_as_another_type(sigma, bidders, screened, aversion):
@@ -139,8 +155,8 @@ def test_with_heterogeneity_and_risk_aversion_the_best_reserve_maximises_simulat
     lots = Lots(
         family("exponential"), ("Intercept",), True, True, np.ones((1, 1)), *np.c_[[3, 0.5]]
     )
-    outcomes = jax.jit(lots.outcomes)
-    best = float(jax.jit(lots.optimal_reserve)(params)[0])
+    outcomes = eqx.filter_jit(lots.outcomes)
+    best = float(eqx.filter_jit(lots.optimal_reserve)(params)[0])
     peak = optimize.minimize_scalar(
         lambda r: -float(outcomes(params, np.array([r]))["profit"][0]), bounds=(0.5, 6)
     )
@@ -160,7 +176,7 @@ def test_the_best_pareto_reserve_is_a_markup_or_else_the_lowest_value():
     lots = Lots(
         family("pareto"), ("a",), False, False, np.ones((1, 2)), np.ones(2), np.array([3, 0.0])
     )
-    best = jax.jit(lots.optimal_reserve)({"a": 0.5, "sigma": 0.4})
+    best = eqx.filter_jit(lots.optimal_reserve)({"a": 0.5, "sigma": 0.4})
     np.testing.assert_allclose(best, [3 / (1 - 0.4), np.exp(0.5)], rtol=1e-5)
 
 

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from support import PROBIT, normal, probit_frame, within
 
 import jaxii
-from jaxii import cli, keys
+from jaxii import keys
 from jaxii.auctions import Seller, number_of_bidders
 from jaxii.models import Auction
 from jaxii.studies import timber
@@ -171,7 +171,7 @@ def test_timber_meets_exact_least_squares_and_the_reserve_solves_its_condition(c
     best = seller.optimal_reserve().estimate
     np.testing.assert_allclose(best, 1 + law.sf(best) / law.pdf(best), rtol=1e-9)
     assert [axis.get_title() for axis in seller.plot().axes][1] == "Profit"
-    assert cli.main(["--no-cache", "example", "timber"]) == 0
+    timber.run(None)
     assert "Optimal reserve: 2." in capsys.readouterr().out
 
 

@@ -21,6 +21,7 @@ from jaxii.params import Params, Values
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(28)
 _CENTRE = 1.0
+_TERMS = 56
 _REACH = 23.0  # An exponential variable exceeds this once in 10¹⁰ draws.
 
 
@@ -139,6 +140,27 @@ def _premium_slope(values: Family, primals: Any, tangents: Any) -> tuple[Array, 
     if moves(d_reserve):
         change -= chances.sum(0) * d_reserve
     return total, change
+
+
+def winning_bid(values: Family, params: Params, depth: Array, bidders: int, rivals: Any) -> Array:
+    """`premium` for the highest of a fixed number of bidders, when there is no reserve.
+
+    All auctions then share one smooth bid function. It is solved at a few points and interpolated,
+    which is as accurate as the quadrature and far cheaper.
+    """
+    low, high = np.arcsinh(np.log([1e-17, 40.0]) - _CENTRE)  # the range of bidders·depth
+    angles = np.pi * (np.arange(_TERMS) + 0.5) / _TERMS
+    knots = np.exp(_CENTRE + np.sinh(low + (high - low) * (1 + np.cos(angles)) / 2)) / bidders
+    logs = jnp.log(premium(values, params, jnp.asarray(knots, depth.dtype), rivals, None))
+    cosines = np.cos(np.outer(np.arange(_TERMS), angles)) * 2 / _TERMS
+    series = (jnp.asarray(cosines, depth.dtype) * logs).sum(1)
+    x = (2 * jnp.arcsinh(jnp.log(bidders * depth) - _CENTRE) - float(low + high)) / float(
+        high - low
+    )
+    last = before = jnp.zeros_like(x)
+    for k in range(_TERMS - 1, 0, -1):  # Clenshaw's recurrence for a Chebyshev series
+        last, before = series[k] + 2 * x * last - before, last
+    return jnp.exp(series[0] / 2 + x * last - before)
 
 
 def expected_premium(

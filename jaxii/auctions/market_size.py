@@ -8,15 +8,15 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from jaxii import errors
+from jaxii import errors, linalg
 from jaxii.data.table import as_table
 from jaxii.errors import IdentificationWarning, OptionError, check_count, listing
-from jaxii.estimators.snlls import snlls
+from jaxii.estimators.snlls import criterion_terms, snlls
 from jaxii.model import AbstractModel
 from jaxii.results.result import Result
 
 _COLUMN = "potential_bidders"
-_ONE_RESTRICTION = 3.84  # the 95% point of χ²(1), as a yardstick
+CLEARLY_WORSE = 3.0  # a t-ratio; it is the largest of several that is judged
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,8 +26,8 @@ class MarketSize:
     Attributes:
         bidders: The number with the lowest criterion.
         fit: The estimate given that number. Its standard errors take the number as known.
-        table: For each number: the `criterion`, its `excess` over the lowest (in proportion,
-            times the number of auctions), whether the fit `converged`, and the estimates.
+        table: For each number: the `criterion`, the `t`-ratio of its excess over the lowest,
+            whether the fit `converged`, and the estimates.
     """
 
     bidders: int
@@ -69,8 +69,10 @@ def number_of_bidders(
         fits = [given(count) for count in counts]
     criteria = np.array([fit.measures["Criterion"] for fit in fits])
     best, converged = counts[criteria.argmin()], np.array([fit.converged for fit in fits])
-    excess = fits[0].nobs * (criteria - criteria.min()) / abs(criteria.min())
-    columns = {"criterion": criteria, "excess": excess, "converged": converged}
+    terms = np.stack([criterion_terms(fit) for fit in fits])
+    gaps = terms - terms[criteria.argmin()]
+    excess = gaps.mean(1) * linalg.reciprocal(gaps.std(1) / np.sqrt(gaps.shape[1]))
+    columns = {"criterion": criteria, "t": excess, "converged": converged}
     found = pd.DataFrame(columns).join(pd.DataFrame([dict(fit.params) for fit in fits]))
     if not converged.all():
         errors.warn(
@@ -78,7 +80,7 @@ def number_of_bidders(
             f"The fits with {listing(np.array(counts)[~converged].tolist())} bidders did not "
             "converge, so their criteria may be too high. Try another start=.",
         )
-    if excess.max() < _ONE_RESTRICTION:
+    if excess.max() < CLEARLY_WORSE:
         errors.warn(
             IdentificationWarning,
             f"The criterion is nearly flat from {counts[0]} to {counts[-1]} bidders, so the choice "

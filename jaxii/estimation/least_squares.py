@@ -29,6 +29,7 @@ class Sums(NamedTuple):
     """Sums over simulations. Cells are flattened onto the last axis, after any parameters.
 
     Attributes:
+        odd: The part of `slope` that comes from every other simulation.
         outer: Y·Y', weighted and summed over the cells as well.
         mass: The total weight of each cell's simulated rows.
         wobble: How far that total, and its derivatives, differ from one simulation to the next.
@@ -37,6 +38,7 @@ class Sums(NamedTuple):
     residual: Any
     square: Any
     slope: Any
+    odd: Any
     cross: Any
     outer: Any
     mass: Any
@@ -97,11 +99,12 @@ class Regression(eqx.Module):
             state = jnp.where(used, jnp.concatenate([mass[None], drift]), 0.0)
             wobble = jnp.abs(state - carry[1]).sum() * (index > span[0])
             outer = slope * self.weights @ slope.T
-            new = Sums(residual, residual**2, slope, residual * slope, outer, state[0], wobble)
+            odd, cross = slope * (index % 2), residual * slope
+            new = Sums(residual, residual**2, slope, odd, cross, outer, state[0], wobble)
             return jax.tree.map(jnp.add, carry[0], new), state
 
         cells, size = len(observed), len(free)
-        shapes = (cells,), (cells,), (size, cells), (size, cells), (size, size), (cells,), ()
+        shapes = (cells,), (cells,), *[(size, cells)] * 3, (size, size), (cells,), ()
         first = Sums(*map(jnp.zeros, shapes)), jnp.zeros((size + 1, cells))
         return jax.lax.fori_loop(span[0], span[1], add, first)[0]
 
@@ -133,9 +136,9 @@ class Plan:
 
 
 class Detail(NamedTuple):
-    """Q*, the mean total weight of a cell's simulated rows, and that mean's standard error."""
+    """Each group's part of Q*, and a cell's mean simulated weight with its standard error."""
 
-    criterion: Any
+    terms: Any
     mass: Any
     mass_error: Any
 
@@ -184,10 +187,11 @@ class Criterion:
         detail, weights = self._detail(sums), self._weights
         scores = -self._pairs(sums.residual * sums.slope, sums.cross) * weights
         curvature = self._pairs(sums.slope * weights @ sums.slope.T, sums.outer)
-        keep = self._identified(curvature, sums.slope / self._count)
+        halves = sums.odd, sums.slope - sums.odd
+        keep = self._identified(curvature, halves, self._count)
         scores, curvature = keep.T @ scores, keep.T @ curvature @ keep
         local = Local.from_derivatives(
-            detail.criterion / 2, scores.sum(1), curvature, self._meat(scores)
+            detail.terms.sum() / 2, scores.sum(1), curvature, self._meat(scores)
         )
         finite = np.isfinite(sums.outer).all()
         return local._replace(value=local.value if finite else np.nan, detail=detail)
@@ -198,7 +202,7 @@ class Criterion:
         scores = -other * sums.residual / count * weights
         slope = other * weights @ sums.slope.T / count
         curvature = (slope + slope.T) / 2
-        keep = self._identified(curvature, other, max(count, 2))
+        keep = self._identified(curvature, (sums.slope, other * count), 2 * count)
         if self._whitener is None:  # The equations are as many as the unknowns: any weights do.
             self._whitener = linalg.root(other * weights @ other.T)[1]
         whitener = self._whitener @ keep.T
@@ -207,13 +211,13 @@ class Criterion:
         jacobian = whitener @ slope @ keep
         return Local(residual @ residual / 2, residual, jacobian, noise, self._detail(sums))
 
-    def _identified(self, curvature: np.ndarray, slopes: np.ndarray, count: int = 0) -> np.ndarray:
+    def _identified(self, curvature: np.ndarray, halves: Any, count: int) -> np.ndarray:
         """A projection that removes the directions in which `curvature` is only simulation noise.
 
-        Along such a direction the simulated mean moves, though the true one does not. `slopes`
-        holds each cell's mean Y.
+        Along such a direction the simulated mean moves, though the true one does not. `halves`
+        holds each cell's sum of Y over two separate parts of the `count` simulations.
         """
-        count, size = count or self._count, len(curvature)
+        slopes, size = sum(halves) / count, len(curvature)
         apparent = slopes * self._weights @ slopes.T
         if not self._traits.random or not np.isfinite(curvature).all():
             return np.eye(size)
@@ -223,7 +227,11 @@ class Criterion:
         for share, direction in zip(shares, turns.T @ inverse, strict=True):
             terms = self._weights * np.square(direction @ slopes)
             error = np.sqrt(2 * count / (3 * (count - 1)) * terms @ terms)  # if it is all noise
-            if terms.sum() > 0.5 and share < min(1 - _MOSTLY_NOISE, _CLEARLY_POSITIVE * error):
+            # One wild draw can swamp that test, but hardly this one, of the halves' agreement.
+            agreed = self._weights * (direction @ halves[0]) * (direction @ halves[1])
+            signal = agreed.sum() > _CLEARLY_POSITIVE * np.linalg.norm(agreed)
+            signal |= share > min(1 - _MOSTLY_NOISE, _CLEARLY_POSITIVE * error)
+            if terms.sum() > 0.5 and not signal:
                 moved = direction * scale
                 flat.append(np.where(np.abs(moved) > 0.1 * np.abs(moved).max(), moved, 0.0))
         keep = np.eye(size)
@@ -235,16 +243,19 @@ class Criterion:
                 keep = keep - np.outer(direction / direction[held], keep[held])
         return keep * keep.any(1) if self.plan.searching else keep
 
+    def _by_group(self, values: np.ndarray) -> np.ndarray:
+        units, clusters = (
+            values.reshape(len(values), -1, self._shape[-1]).sum(1),
+            self.plan.clusters,
+        )
+        return units if clusters is None else np.stack([np.bincount(clusters, u) for u in units])
+
     def _meat(self, scores: np.ndarray) -> np.ndarray:
-        plan = self.plan
-        units = scores.reshape(len(scores), -1, self._shape[-1]).sum(1)
-        if plan.clusters is not None:
-            units = np.stack([np.bincount(plan.clusters, row) for row in units])
-        return covariance.meat(units, plan.covariance, plan.groups)
+        return covariance.meat(self._by_group(scores), self.plan.covariance, self.plan.groups)
 
     def _detail(self, sums: Sums) -> Detail:
         weights = self._weights
         mass = np.ones_like(weights) if self._normalise else sums.mass / self._count
         mean = weights @ mass
-        criterion = weights @ self._pairs(sums.residual**2, sums.square)
-        return Detail(criterion, mean, np.linalg.norm(weights * (mass - mean)))
+        terms = self._by_group((weights * self._pairs(sums.residual**2, sums.square))[None])[0]
+        return Detail(terms, mean, np.linalg.norm(weights * (mass - mean)))

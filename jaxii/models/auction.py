@@ -12,8 +12,8 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxii.auctions import records, statistics
-from jaxii.auctions.equilibrium import premium
-from jaxii.auctions.values import Family, family
+from jaxii.auctions.equilibrium import premium, winning_bid
+from jaxii.auctions.values import Distribution, Family, family
 from jaxii.auxiliary.base import Auxiliary
 from jaxii.auxiliary.moments import Moments
 from jaxii.data import formula as formulas
@@ -145,6 +145,9 @@ class Auction(AbstractModel):
         bidders = self._column(data, self.bidders)
         if self._shaded:
             rivals = (bidders - 1) / (1 - params["risk_aversion"] if self.risk_aversion else 1)
+            alike = isinstance(bidders, int) and bidders > 1 and not (self.reserve or self.auction)
+            if alike and not isinstance(self.values, Distribution):  # A user's may have kinks.
+                return winning_bid(self.values, params, depths[0], bidders, rivals)
             return premium(self.values, params, self._own(depths, data), rivals, reserve)
         if self.auction and self.rule == "second-price":
             depth, contested = depths, True

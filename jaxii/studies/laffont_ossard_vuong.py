@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxii import errors
 from jaxii.auctions import number_of_bidders
-from jaxii.auctions.market_size import MarketSize
+from jaxii.auctions.market_size import CLEARLY_WORSE, MarketSize
 from jaxii.data.table import Table
 from jaxii.estimators.snlls import snlls
 from jaxii.experiments.runner import sweep
@@ -86,7 +86,7 @@ def run(arguments: argparse.Namespace) -> None:
     search = _search(sample, seed)
     print(
         f"\nFigure 1 (simulated data): the criterion is lowest at {search.bidders} bidders\n"
-        + search.table[["criterion", "excess", "Intercept"]].round(5).to_string()
+        + search.table[["criterion", "t", "Intercept"]].round(5).to_string()
     )
 
     variants = {"direct": {}, "importance": {"importance": True}, "two draws": {"two_draws": True}}
@@ -117,6 +117,6 @@ def _search(sample: pd.DataFrame, seed: int) -> MarketSize:
 def _choices(covariates: Table, seeds: Iterable[int]) -> pd.DataFrame:
     searches = [_search(simulate(model(), TRUTH, covariates, seed=s), s) for s in seeds]
     counts = pd.Series([search.bidders for search in searches]).value_counts()
-    flat = sum(search.table["excess"].max() < 3.84 for search in searches)
+    flat = sum(search.table["t"].max() < CLEARLY_WORSE for search in searches)
     table = counts.reindex(CANDIDATES, fill_value=0).to_frame("samples").T
     return table.assign(**{"flat criterion": flat})
