@@ -1,4 +1,4 @@
-"""Simulated maximum likelihood, for any model whose likelihood is a Gaussian orthant probability."""
+"""Simulated maximum likelihood, for any model whose likelihood is a normal orthant."""
 
 import dataclasses
 import functools
@@ -22,7 +22,7 @@ from jaxii.errors import (
     check_count,
     spelled,
 )
-from jaxii.estimation import setup
+from jaxii.estimation import setup, solver
 from jaxii.estimation.solver import Local
 from jaxii.estimators.extremum import Extremum
 from jaxii.model import AbstractModel
@@ -31,9 +31,8 @@ from jaxii.results.record import Doubt
 from jaxii.results.result import Result
 from jaxii.simulator import Attached, Simulator
 
-_NEAR = 0.3  # Within this many standard errors of the maximum, the Hessian is worth its cost.
 _BIAS_MATTERS = 0.5  # standard errors
-_CPU_BLOCK = 2**14  # utilities times draws times cases that go through together, to stay in cache
+_CPU_BLOCK = 2**13  # utilities times draws times cases that go through together, to stay in cache
 
 
 @runtime_checkable
@@ -45,6 +44,15 @@ class HasLikelihood(Protocol):
 
     def likelihood_rows(self, table: Table) -> np.ndarray:
         """The cells whose outcomes it explains. Refuse here any data that it cannot."""
+
+
+class _Sums(NamedTuple):
+    """Over the units: the criterion, its gradient, the scores' outer product, and the bias."""
+
+    value: np.ndarray
+    gradient: np.ndarray
+    meat: np.ndarray
+    bias: np.ndarray
 
 
 class _Detail(NamedTuple):
@@ -100,11 +108,10 @@ def sml(
     size, cases = _read(attached, count)
     draws = f"{count:,} GHK draws for each case" if size > 1 else "none needed: it is exact"
     block = cases if jax.default_backend() != "cpu" else max(_CPU_BLOCK // (size * count), 16)
-    blocks = -(-cases // block)
-    shape = blocks, size - 1, count if size > 1 else 1, -(-cases // blocks)
+    shape = -(-cases // block), size - 1, count if size > 1 else 1, cases
     extremum = Extremum(
         "Simulated maximum likelihood",
-        functools.partial(_criterion, root, shape),
+        functools.partial(_Criterion, root, shape),
         {"Simulations": draws, "Covariance": "sandwich, independent units"},
         _measures,
         functools.partial(_doubts, space.free_labels, count),
@@ -135,39 +142,73 @@ def _read(attached: Attached, count: int) -> tuple[int, int]:
     return size, cases
 
 
-def _criterion(
-    root: np.ndarray, shape: tuple[int, ...], attached: Attached
-) -> Callable[..., Local]:
-    """Minus the log-likelihood. Far from the maximum, the scores' outer product is its curvature."""
-    lanes = compiling.Lanes(compiling.stack([attached.simulator()]))
-    uniforms = lanes.kernel(_uniforms, shape=shape)(root[None])
-    weights = attached.reader.weights.reshape(-1, attached.reader.table.shape[-1])[0]
+class _Criterion:
+    """Minus the log-likelihood.
 
-    def evaluate(point: np.ndarray) -> Local:
-        free = point.astype(uniforms.dtype)
-        found = lanes.kernel(_scores)(free, uniforms)
-        value, bias, scores = (np.asarray(part, float) for part in found)
+    The Hessian costs as much as a gradient for each parameter. So the scores' outer product stands
+    in for it until the first-order condition nearly holds, and it is then computed once.
+    """
+
+    def __init__(self, root: np.ndarray, shape: tuple[int, ...], attached: Attached):
+        space, reader = attached.space, attached.reader
+        self.lanes = compiling.Lanes(compiling.stack([attached.simulator()]))
+        self.uniforms = self.lanes.kernel(_uniforms, shape=shape)(root[None])
+        self.weights = reader.weights.reshape(-1, reader.table.shape[-1])[0]
+        self.bounds = space.lower[space.free], space.upper[space.free]
+        self.anchor: Any = None
+        self.curvature: Any = None
+
+    def __call__(self, point: np.ndarray) -> Local:
+        here = value, gradient, meat, bias = self._run(point)
         with np.errstate(all="ignore"):
-            gradient, meat = -scores @ weights, (scores * weights) @ linalg.transpose(scores)
-        local = Local.from_derivatives(-value, gradient, meat, meat)
+            local = Local.from_derivatives(value, gradient, meat, meat)
         detail = _Detail(bias, 0 * point, np.zeros(1, bool))
-        if not np.isfinite(gradient).all():
-            return local._replace(value=np.full(1, np.nan), detail=detail)
-        if np.linalg.norm(local.residual) < _NEAR:
-            found = lanes.kernel(_curvature)(free, uniforms)
-            hessian, tilt = (np.asarray(part, float) for part in found)
-            if linalg.root(-hessian)[2][0]:
-                local = Local.from_derivatives(-value, gradient, -hessian, meat)
-                bread = np.linalg.inv(-hessian)
-                errors = np.sqrt(np.abs(linalg.diagonal(linalg.sandwich(bread, meat))))
-                detail = detail._replace(
-                    shift=linalg.apply(bread, tilt) * linalg.reciprocal(errors)
-                )
-            else:  # Where the scores are collinear too, the fault is one of identification.
-                detail = detail._replace(saddle=linalg.root(meat)[2])
-        return local._replace(detail=detail)
+        if not local.finite[0] or not self._near(point, local, here):
+            return local._replace(detail=detail)
+        hessian, tilt = self.curvature
+        if not linalg.root(hessian)[2][0]:
+            # Where the scores are collinear too, the fault is one of identification.
+            return local._replace(detail=detail._replace(saddle=linalg.root(meat)[2]))
+        bread = np.linalg.inv(hessian)
+        errors = np.sqrt(np.abs(linalg.diagonal(linalg.sandwich(bread, meat))))
+        detail = detail._replace(shift=linalg.apply(bread, tilt) * linalg.reciprocal(errors))
+        return Local.from_derivatives(value, gradient, hessian, meat)._replace(detail=detail)
 
-    return evaluate
+    def _near(self, point: np.ndarray, local: Local, here: _Sums) -> bool:
+        """Whether `point` is close to the maximum. If so, `curvature` is brought up to date."""
+        box, close = (self.bounds[0] - point, self.bounds[1] - point), solver.tolerances()[1]
+        step, errors, _ = solver.newton_step(local, box)
+        if self.anchor is None or solver.in_errors(point - self.anchor, errors)[0] > 2 * close:
+            if solver.in_errors(step, errors)[0] > close:
+                return False
+            self.anchor, self.curvature = point, self._differences(point, here)
+        return True
+
+    def _differences(self, point: np.ndarray, here: _Sums) -> tuple[np.ndarray, np.ndarray]:
+        """The criterion's Hessian and the gradient of the bias, over a sliver of a standard error.
+
+        Differencing the exact gradient runs as fast as differentiating it, and needs no second
+        program, which would take twice as long to compile as the first.
+        """
+        size = np.sqrt(linalg.diagonal(here.meat)[0])
+        steps = linalg.by_precision(1e-6, 3e-3) / np.where(size > 0, size, 1.0)
+        steps *= np.where(self.bounds[1] - point[0] < point[0] - self.bounds[0], -1, 1)
+        hessian, tilt = np.zeros_like(here.meat), np.zeros_like(point)
+        for j, step in enumerate(np.diag(steps)):
+            ends = np.stack([point, point + step]).astype(self.uniforms.dtype)
+            there = self._run(ends[1])
+            length = float(ends[1, 0, j] - ends[0, 0, j]) or np.nan
+            hessian[:, j] = (there.gradient - here.gradient) / length
+            tilt[:, j] = (there.bias - here.bias) / length
+        return (hessian + hessian.mT) / 2, tilt
+
+    def _run(self, point: np.ndarray) -> _Sums:
+        found = self.lanes.kernel(_scores)(point.astype(self.uniforms.dtype), self.uniforms)
+        values, bias, scores = (np.asarray(part, float) for part in found)
+        with np.errstate(all="ignore"):
+            weighted = scores * self.weights
+            meat = weighted @ scores.mT
+            return _Sums(-values @ self.weights, -weighted.sum(-1), meat, bias @ self.weights)
 
 
 def _measures(local: Local) -> dict[str, float]:
@@ -197,12 +238,12 @@ def _doubts(labels: list[str], count: int, local: Local) -> list[Doubt]:
 
 def _uniforms(problem: Simulator, root: Array, shape: tuple[int, ...]) -> Array:
     """Draws strictly between 0 and 1, by block, utility, simulation and case within the block."""
-    blocks, size, count, width = shape
+    blocks, size, count, cases = shape
 
     def one(index: Array) -> Array:
         key = jax.random.fold_in(keys.key(root, keys.FAST), index)
-        draws = jax.random.uniform(key, (blocks, size, width), minval=jnp.finfo(float).eps / 2)
-        return draws
+        draws = jax.random.uniform(key, (size, cases), minval=jnp.finfo(float).eps / 2)
+        return _cut(draws, blocks)
 
     return jax.vmap(one, out_axes=2)(jnp.arange(count))
 
@@ -220,11 +261,6 @@ def _simulate(orthant: ghk.Orthant, uniforms: Array) -> tuple[Array, Array, ghk.
     """
     blocks, width, cases = len(uniforms), uniforms.shape[-1], orthant.mean.shape[-1]
 
-    def cut(values: Array) -> Array:
-        padding = [(0, 0)] * (values.ndim - 1) + [(0, blocks * width - cases)]
-        padded = jnp.pad(values, padding, "edge")
-        return jnp.moveaxis(padded.reshape(*values.shape[:-1], blocks, width), -2, 0)
-
     def join(values: Array) -> Array:
         return jnp.moveaxis(values, 0, -2).reshape(*values.shape[1:-1], -1)[..., :cases]
 
@@ -233,36 +269,28 @@ def _simulate(orthant: ghk.Orthant, uniforms: Array) -> tuple[Array, Array, ghk.
         values, pull, bias = jax.vjp(lambda at: ghk.log_probability(at, draws), part, has_aux=True)
         return values, bias, pull(jnp.ones(width))[0]
 
-    return jax.tree.map(join, jax.lax.map(one, (jax.tree.map(cut, orthant), uniforms)))
+    parts = jax.tree.map(functools.partial(_cut, blocks=blocks), orthant)
+    return jax.tree.map(join, jax.lax.map(one, (parts, uniforms)))
 
 
-def _weights(problem: Simulator, cases: int) -> Array:
-    """Each case has the weight of its unit."""
-    units = problem.data.shape[-1]
-    return jnp.tile(problem.data.weights.reshape(-1, units)[0], cases // units)
+def _cut(values: Array, blocks: int) -> Array:
+    """Split the last axis into equal blocks, which go first. The last case fills any room left."""
+    *leading, cases = values.shape
+    width = -(-cases // blocks)
+    padded = jnp.pad(values, [(0, 0)] * len(leading) + [(0, blocks * width - cases)], "edge")
+    return jnp.moveaxis(padded.reshape(*leading, blocks, width), -2, 0)
 
 
 def _scores(problem: Simulator, free: Array, uniforms: Array) -> tuple[Array, Array, Array]:
-    """The log-likelihood, its bias, and each unit's score."""
+    """Each unit's log-likelihood, its bias, and its score."""
     orthant, push = jax.linearize(functools.partial(_orthant, problem), free)
     values, bias, slopes = _simulate(orthant, uniforms)
 
+    def by_unit(each: Array) -> Array:
+        return each.reshape(-1, problem.data.shape[-1]).sum(0)
+
     def score(direction: Array) -> Array:
         pairs = zip(slopes, push(direction), strict=True)
-        each = sum((slope * change).reshape(-1, len(values)).sum(0) for slope, change in pairs)
-        return jnp.reshape(each, (-1, problem.data.shape[-1])).sum(0)
+        return jnp.stack([by_unit(slope * change) for slope, change in pairs]).sum(0)
 
-    weights = _weights(problem, len(values))
-    return values @ weights, bias @ weights, jax.vmap(score)(jnp.eye(len(free)))
-
-
-def _curvature(problem: Simulator, free: Array, uniforms: Array) -> tuple[Array, Array]:
-    """The Hessian of the log-likelihood, and the gradient of its bias."""
-
-    def gradient(point: Array) -> tuple[Array, Array]:
-        orthant, pull = jax.vjp(functools.partial(_orthant, problem), point)
-        _, bias, slopes = _simulate(orthant, uniforms)
-        weights = _weights(problem, len(bias))
-        return pull(jax.tree.map(lambda slope: slope * weights, slopes))[0], bias @ weights
-
-    return jax.jacfwd(gradient)(free)
+    return by_unit(values), by_unit(bias), jax.vmap(score)(jnp.eye(len(free)))

@@ -89,7 +89,7 @@ class DynamicProbit(AbstractModel):
         return {self.outcome: jax.lax.scan(period, (zeros, zeros), inputs)[1]}
 
     def likelihood(self, params: Params, data: Sample) -> ghk.Orthant:
-        """Given the observed lags, each choice reveals the sign of an AR(1) error plus its index."""
+        """Given the observed lags, each choice reveals the sign of an index plus an AR(1) error."""
         seen = data.known(self.outcome)
         running = self._running(seen, data.design(self.covariates).known)
         choice = jnp.where(seen, data[self.outcome], 0.0)
@@ -109,7 +109,7 @@ class DynamicProbit(AbstractModel):
         blind = seen & expressions.shifted(np, running & ~seen, 1, -seen.ndim, False)
         if self.lagged and blind.any():
             raise DataError(
-                f"In {blind.sum()} rows, {self.outcome!r} follows a period of the unit's history in "
+                f"In {blind.sum()} rows, {self.outcome!r} follows a period of the same history in "
                 "which it or a covariate is missing, and GHK needs the lagged choice. Use "
                 "jaxii.estimate, which simulates through gaps, or end each history at its first "
                 "gap. If only the first periods are missing, initial='observed' starts after them."
@@ -117,7 +117,7 @@ class DynamicProbit(AbstractModel):
         return seen & running
 
     def _running(self, seen: Any, covered: Any) -> Any:
-        """The periods in which the model is at work, given where outcomes and covariates are known."""
+        """The periods of each history, given where the outcome and the covariates are known."""
         return seen.cumsum(0) - seen > 0 if self.initial == "observed" else covered.cumsum(0) > 0
 
     def prepare(self, table: Table) -> Table:

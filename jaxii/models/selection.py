@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxii import ghk
 from jaxii.auxiliary import regressors
 from jaxii.auxiliary.ols import OLS
 from jaxii.auxiliary.stack import Stack
@@ -74,6 +75,24 @@ class Selection(AbstractModel):
         if self.wage_in_utility:
             utility += params[f"{self.works}.{self.wage}"] * wage
         return {self.wage: wage, self.works: smooth.step(utility)}
+
+    def likelihood(self, params: Params, data: Sample) -> ghk.Orthant:
+        """The density of the wage, if it is seen, times the probability of the choice given it."""
+        sigma, rho = params["sigma"], params["rho"]
+        delta = params[f"{self.works}.{self.wage}"] if self.wage_in_utility else 0.0
+        sign = (2 * data[self.works] - 1) * data.known(self.works)
+        paid = (sign > 0) & data.known(self.wage)
+        expected = data.linear(params, self.wage_terms, f"{self.wage}.")
+        shock = jnp.where(paid, (data[self.wage] - expected) / sigma, 0.0)
+        loading = delta * sigma + rho  # of utility on η₁
+        mean = data.linear(params, self.work_terms, f"{self.works}.") + delta * expected
+        scale = jnp.sqrt(1 - rho**2 + jnp.where(paid, 0.0, loading**2))
+        density = jnp.where(paid, jax.scipy.stats.norm.logpdf(shock) - jnp.log(sigma), 0.0)
+        return ghk.Orthant((mean + loading * shock)[None], sign, 0.0, scale, density)
+
+    def likelihood_rows(self, table: Table) -> np.ndarray:
+        """The rows whose choice is known. A worker without a wage counts by the choice alone."""
+        return table.known(self.works)
 
     def observed_if(self) -> dict[str, str]:
         return {self.wage: self.works}

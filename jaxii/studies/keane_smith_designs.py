@@ -17,6 +17,9 @@ from jaxii.estimators.sml import sml
 from jaxii.model import AbstractModel
 from jaxii.models.dynamic_probit import DynamicProbit
 from jaxii.models.multinomial_probit import MultinomialProbit
+from jaxii.models.selection import Selection
+
+_SML = {"sml1": 25, "sml2": 50}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Design:
         truths: The true parameters of each case, by its label.
         auxiliaries: The auxiliary models by their number. They go with the LR metric.
         schedule: The two steps.
-        draws: The GHK draws of each row of simulated maximum likelihood, by its number.
+        draws: The GHK draws of each row of simulated maximum likelihood, by its name.
     """
 
     model: AbstractModel
@@ -38,13 +41,13 @@ class Design:
     truths: Mapping[str, Mapping[str, float]]
     auxiliaries: Mapping[int, Auxiliary]
     schedule: Sequence[Stage]
-    draws: Mapping[int, int]
+    draws: Mapping[str, int]
 
     def estimators(self) -> dict[str, dict[str, Any]]:
         """The options of `monte_carlo` for each row of the table, such as `sml2` and `gii3`."""
         shared = {"metric": "lr", "schedule": self.schedule}
         return {
-            **{f"sml{k}": {"estimator": sml, "simulations": n} for k, n in self.draws.items()},
+            **{name: {"estimator": sml, "simulations": n} for name, n in self.draws.items()},
             **{f"gii{k}": {"auxiliary": one, **shared} for k, one in self.auxiliaries.items()},
         }
 
@@ -137,7 +140,7 @@ def _dynamic(histories: Histories, lagged: bool, smoothing: float) -> Design:
         },
         histories.auxiliaries(),
         two_steps(smoothing),
-        {} if histories.hidden else {1: 25, 2: 50},
+        {} if histories.hidden else _SML,
     )
 
 
@@ -157,10 +160,26 @@ def _multinomial(c1: float) -> Design:
             4: covariates.polynomial(choices, 4),
         },
         two_steps(0.03),
-        {1: 25, 2: 50},
+        _SML,
     )
 
 
+def _selection() -> Design:
+    """Section 5 gives the model and the form of the auxiliary. The numbers follow Model 4's."""
+    covariates = Normals(("x1", "x2"))
+    truth = {"w.Intercept": 0.0, "w.x1": 1.0, "y.Intercept": 0.0, "y.x2": 1.0, "y.w": 0.5}
+    return Design(
+        Selection(outcome="w ~ x1", selection="y ~ x2 + w"),
+        covariates,
+        2000,
+        {f"rho={rho}": truth | {"sigma": 1.0, "rho": rho} for rho in (0.0, 0.5)},
+        {degree: covariates.polynomial(("w", "y"), degree) for degree in (1, 2, 3)},
+        two_steps(0.03),
+        {"ml": 1},  # With one utility the likelihood is exact.
+    )
+
+
+SELECTION = _selection()
 TABLES = {
     1: _dynamic(Histories(5), lagged=False, smoothing=0.03),
     2: _dynamic(Histories(10), lagged=True, smoothing=0.05),
