@@ -92,7 +92,7 @@ class JobSearch(AbstractModel):
         return blocks[0] | blocks[1] | blocks[2] | {"sigma": Param(0.5, lower=0)}
 
     def draw(self, key: PRNGKeyArray, data: Sample) -> Array:
-        return jax.random.uniform(key, (2, *data.shape), minval=jnp.finfo(float).eps)
+        return jax.random.uniform(key, (2, *data.shape), minval=jnp.finfo(data.weights.dtype).eps)
 
     def simulate(self, params: Params, draws: Array, data: Sample, smooth: Smooth) -> Outcomes:
         mean, arrival, benefit = (data.linear(params, terms, name) for name, terms in self.terms)
@@ -223,7 +223,9 @@ def _reservation_wage(mean: Array, sigma: Array, benefit: Array, patience: Array
         def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
             wage, _, count = state
             error, slope = equation(wage)
-            moving = jnp.abs(error / slope) > jnp.finfo(float).eps ** 0.6 * (average + abs(wage))
+            moving = jnp.abs(error / slope) > jnp.finfo(wage.dtype).eps ** 0.6 * (
+                average + abs(wage)
+            )
             return wage - error / slope, moving, count + 1
 
         first = start, jnp.ones(start.shape, bool), jnp.array(0)
