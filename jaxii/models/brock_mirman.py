@@ -21,7 +21,7 @@ from jaxii.smoothing import Smooth
 LEVELS = ("consumption", "output", "capital")
 GROWTH_RATES = ("consumption_growth", "output_growth")
 RETURNS = ("bond_return", "stock_return", "excess_return")
-QUARTERLY = {"discount": 0.99, "capital_share": 0.36, "depreciation": 0.025, "productivity": 1.0}
+QUARTERLY = {"discount": 0.99, "capital_share": 0.36, "depreciation": 0.025}
 
 # The start value and the bounds of each parameter.
 _PARAMETERS = {
@@ -61,7 +61,8 @@ class BrockMirman(AbstractModel):
             `consumption_growth` and `output_growth`, and the net returns `bond_return`,
             `stock_return` and `excess_return` from the period before.
         calibrated: Values by name of the parameters that are not estimated. The default is
-            quarterly: β = 0.99, α = 0.36, δ = 0.025 and A = 1. `{}` estimates everything.
+            quarterly: β = 0.99, α = 0.36 and δ = 0.025. A only scales the levels, so if none is
+            observed it is held too, at 1.
         trend: Add the parameter `growth`, the rate of labour-augmenting progress. The growth
             rates then include it, and the levels are detrended.
         nodes: Grid points for each of the three state variables, and quadrature points for each
@@ -78,7 +79,7 @@ class BrockMirman(AbstractModel):
     @spelled
     def __init__(
         self,
-        observed: Sequence[str] | Mapping[str, str] = ("consumption_growth", "excess_return"),
+        observed: Sequence[str] | Mapping[str, str] = ("consumption", "excess_return"),
         *,
         calibrated: Mapping[str, float] | None = None,
         trend: bool = False,
@@ -101,6 +102,8 @@ class BrockMirman(AbstractModel):
         calibrated = QUARTERLY if calibrated is None else calibrated
         self.calibrated = ()
         Space.declare(self._declared()).assign(calibrated).check()
+        if not columns.keys() & set(LEVELS):
+            calibrated = {"productivity": 1.0, **calibrated}
         self.calibrated = tuple((name, float(value)) for name, value in calibrated.items())
 
     def prepare(self, table: Table) -> Table:
