@@ -113,7 +113,7 @@ class NeuralNet(Auxiliary):
         theta, found, covariance = compiling.call(_train, (lens, reader.sample()))
         if not found:
             raise DataError(
-                "Training the NeuralNet reached no maximum. Use a larger decay=, fewer hidden units "
+                "Training the NeuralNet reached no maximum. Use a larger decay=, fewer units "
                 "or components, or another seed=."
             )
         covariance = np.asarray(covariance, float)

@@ -1,4 +1,4 @@
-"""Stochastic volatility in daily returns on the S&P 500, with the scores that reject it."""
+"""Stochastic volatility in daily returns on the S&P 500, with score diagnostics."""
 
 import argparse
 
@@ -21,31 +21,29 @@ GARCH_SCORE = {"scale": 0.892, "persistence": 0.976, "volatility": 0.168 / 2}
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Fit with all defaults and by EMM, then ask a richer score what the model misses."""
+    """Fit with all defaults, and then by EMM without a mean equation, as the references do."""
     returns = TimeSeries(datasets.sp500())
     fit = estimate(MODEL, returns)
     print(fit, common.compare(fit, MAXIMUM_LIKELIHOOD, "exact maximum likelihood"), sep="\n\n")
 
-    emm = estimate(MODEL, returns, GARCH("ret"), metric="lm")
+    # Optimal weights would trade the variance's scores against those that mean = ar = 0 must miss.
+    fixed = {"mean": 0.0, "ar": 0.0}
+    emm = estimate(MODEL, returns, GARCH("ret"), metric="lm", weighting="diagonal", fixed=fixed)
     rows = [
         [name, *(f"{number:.4f}" for number in (emm.params[name], emm.se[name], value))]
         for name, value in GARCH_SCORE.items()
     ]
-    title = "EMM with the Gaussian GARCH score, beside stored figures from another program"
-    print("", Summary(title, {}, ["", "jaxii", "s.e.", "reference"], rows), sep="\n", flush=True)
+    title = "EMM with a GARCH score and mean = ar = 0, beside stored figures from another program"
+    print("", Summary(title, {}, ["", "jaxii", "s.e.", "reference"], rows), sep="\n")
 
-    score = GARCH("ret", errors="student", asymmetric=True)
-    rich = estimate(MODEL, returns, score, metric="lm", start=emm.params)
-    scores = rich.statistics()
     rows = [
-        [str(name), f"{row.observed:.4f}", f"{row.simulated:.4f}", f"{row.t:+.2f}"]
-        for name, row in scores.iterrows()
+        [str(name), f"{row.simulated:.4f}", f"{row.se:.4f}", f"{row.t:+.2f}"]
+        for name, row in emm.statistics().iterrows()
     ]
-    details = {"J test": str(rich.j_test()).partition(": ")[2]}
+    details = {"J test": str(emm.j_test()).partition(": ")[2]}
     note = (
-        "A positive t says that the data want more of that parameter than the model's paths do. "
-        "gamma is the extra variance after a fall, which calls for leverage=True."
+        "Each score averages zero in the data. A positive t says that the data want more of that "
+        "GARCH parameter than the model's paths do."
     )
-    title = "Score diagnostics: EMM with an asymmetric Student GARCH score"
-    header = ["mean score", "observed", "simulated", "t"]
-    print("", Summary(title, details, header, rows, (), (note,)), sep="\n")
+    header = ["mean score", "simulated", "s.e.", "t"]
+    print("", Summary("Score diagnostics", details, header, rows, (), (note,)), sep="\n")
