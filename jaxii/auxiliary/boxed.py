@@ -70,7 +70,7 @@ def climb(objective: Objective, start: Array, lower: Array, upper: Array) -> tup
 
     first = jnp.clip(start, lower, upper), jnp.asarray(0.2, start.dtype), 0, False, False
     point, *_, found = jax.lax.while_loop(lambda s: ~s[3] & (s[2] < _MOST_STEPS), advance, first)
-    return point, found
+    return point, jnp.asarray(found)
 
 
 def _held(point: Array, slope: Array, lower: Array, upper: Array) -> Array:

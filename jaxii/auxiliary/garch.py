@@ -87,9 +87,9 @@ class GARCH(Auxiliary):
         if self.errors == "student":
             fewest, most = _DEGREES_OF_FREEDOM
             block = Block.joined([block, Block.plain(["1/df"], 0.1, 1 / most, 1 / fewest)])
-        labels, start, *bounds = block
+        labels, start, lower, upper = block
         interior = reader.metric != "lm"
-        return GARCHLens(labels, start, tuple(bounds), variables, leading, interior, self.errors)
+        return GARCHLens(labels, start, (lower, upper), variables, leading, interior, self.errors)
 
 
 class LocationScaleLens(DensityLens):
@@ -136,7 +136,7 @@ class GARCHLens(LocationScaleLens):
         columns, weights = self.variables(sample)
         errors, variances = self.leading(theta, columns, self.variables.mask)
         distance = sum(u * u * (1 / h) for u, h in zip(errors, variances, strict=True))
-        log_det, half = sum(map(jnp.log, variances)), len(errors) / 2
+        log_det, half = sum(map(jnp.log, variances), jnp.zeros(())), len(errors) / 2
         if self.errors == "normal":
             return -(log_det + distance) / 2 - half * math.log(2 * math.pi), weights
         df = 1 / theta[-1]

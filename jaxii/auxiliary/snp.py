@@ -154,7 +154,8 @@ class SNPLens(LocationScaleLens):
         shapers = {i: _SQUASH * jnp.tanh(columns[i] / _SQUASH) for _, i in self.terms if i}
         coefficients: dict[hermite.Powers, Any] = {}
         for place, (powers, i) in enumerate(self.terms, self.leading.size):
-            coefficients[powers] = coefficients.get(powers, 0) + theta[place] * shapers.get(i, 1)
+            part = theta[place] * shapers[i] if i else theta[place]
+            coefficients[powers] = coefficients.get(powers, 0) + part
         normal = (
             -sum(x**2 + jnp.log(2 * math.pi * h) for x, h in zip(z, variances, strict=True)) / 2
         )
