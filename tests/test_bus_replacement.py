@@ -105,7 +105,8 @@ def test_standard_errors_are_the_infinitesimal_jackknifes(fleet, fit):
 
     slopes = (pd.DataFrame([tilted(bus) for bus in range(BUSES)]) - fit.params) / 0.01
     jackknife = np.sqrt(np.square(slopes).sum() * BUSES / (BUSES - 1))
-    np.testing.assert_allclose(fit.se, jackknife, rtol=0.005)
+    # Treating the increments as known would move the first standard error by twice this much.
+    np.testing.assert_allclose(fit.se, jackknife, rtol=0.0008)
 
 
 def test_intervals_cover_when_the_increments_are_estimated(fleet):

@@ -125,8 +125,9 @@ def _backwards(payoffs: Array, transitions: Array, discount: Array, terminal: Ar
         return now, (jax.nn.softmax(worth, 0), *now)
 
     payoffs = _guarded(payoffs, transitions, (discount >= 0) & (discount <= 1))
-    _, periods = jax.lax.scan(period, (terminal - terminal[0], terminal[0]), payoffs, reverse=True)
-    return Solution(*periods, transitions)
+    last = terminal - terminal[0], terminal[0]
+    _, (probabilities, relative, level) = jax.lax.scan(period, last, payoffs, reverse=True)
+    return Solution(probabilities, relative, level, transitions)
 
 
 def _residual(unknowns: Array, payoffs: Array, transitions: Array, discount: Array) -> Any:

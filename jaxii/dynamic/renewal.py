@@ -172,7 +172,7 @@ class Renewal(Auxiliary):
         centre, scale = state.mean(), state.std()
         # Column k holds the coefficients, in powers of the state, of the standardised state**k.
         line = np.polynomial.Polynomial([-centre / scale, 1 / scale])
-        basis = np.stack([np.pad((line**k).coef, (0, self.degree - k)) for k in powers], 1)
+        basis = np.stack([np.pad((line**k).coef, (0, self.degree - int(k))) for k in powers], 1)
         terms = ["Intercept", records.state, *(f"I({records.state} ** {k})" for k in powers[2:])]
         names = tuple(f"{records.choice} ~ {term}" for term in terms)
         labels = Labels(names, basis, np.zeros(len(names)), np.zeros(len(names), bool))

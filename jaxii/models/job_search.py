@@ -100,7 +100,7 @@ class JobSearch(AbstractModel):
         reservation = _reservation_wage(mean, sigma, benefit, arrival / self.impatience)
         accepted = ndtr(-_cutoff(reservation, mean, sigma))
         wage, hazard = mean - sigma * ndtri(draws[0] * accepted), arrival * accepted
-        if self.found is None:
+        if self.found is None or self.limit is None:
             return {self.wage: wage, self.duration: -jnp.log1p(-draws[1]) / hazard}
         # Each worker appears twice, censored and not, weighted by the chance of each. So there is
         # no indicator to smooth.
@@ -220,7 +220,7 @@ def _reservation_wage(mean: Array, sigma: Array, benefit: Array, patience: Array
         return wage - benefit - patience * surplus, 1 + patience * accepted
 
     def newton(_: Any, start: Array) -> Array:
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def step(state: Any) -> Any:
             wage, _, count = state
             error, slope = equation(wage)
             moving = jnp.abs(error / slope) > jnp.finfo(wage.dtype).eps ** 0.6 * (
