@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -23,7 +23,7 @@ from jaxii.params import Params
 from jaxii.results import plots
 from jaxii.results.result import Result
 
-Amount = float | str | Sequence[float] | np.ndarray | pd.Series
+Amount: TypeAlias = float | str | Sequence[float] | np.ndarray | pd.Series
 _COLUMNS = ["estimate", "se", "lower", "upper"]
 _TITLES = {"revenue": "Revenue", "profit": "Profit", "unsold": "Unsold lots"}
 _TOGETHER = 2000  # The delta method forms the covariance of all that it is given at once.
@@ -111,7 +111,7 @@ class Seller:
         factors = np.linspace(0, max(2.0, 1.1 * self._actual.mean() / best.mean()), 41)
         totals = np.stack([self._totals(self._sure(factor * best)) for factor in factors], 1)
         curves, actual = (
-            self._delta(np.vstack(totals), level),
+            self._delta(np.vstack(list(totals)), level),
             self._totals(self._sure(self._actual)),
         )
         figure, axes = plots.panels(3, (3.6, 3.1))
@@ -176,7 +176,7 @@ def _optimal(lots: Lots, params: Params) -> Array:
 
 
 @eqx.filter_jit
-def _totals(lots: Lots, params: Params, prices: Array, quantity: Array) -> Array:
+def _totals(lots: Lots, params: Params, prices: Any, quantity: Any) -> Array:
     def totals(at: Params, step: Array) -> Array:
         each = lots.outcomes(at, prices[:, 0] + prices[:, 1:] @ step)
         money = [each[name] @ quantity for name in ("revenue", "profit")]

@@ -1,7 +1,7 @@
 """Start values and auxiliary models for an `Auction`."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -72,7 +72,7 @@ def default(model: "Auction", table: Table) -> Stack:
 
     level = extended(f"log({bid})")
     members = [OLS(level)]
-    if model.sold:
+    if model.sold and (table.numbers(model.sold) == 0).any():
         members.append(OLS(extended(quote(model.sold)), variance=False))
     if model.auction and (model.heterogeneity or model.risk_aversion):
         # What an auction's bids have in common drops out of the gaps between them.
@@ -131,5 +131,5 @@ class Powers:
 
 
 @eqx.filter_jit
-def _values(values: Family, depths: Array, params: Params) -> Array:
+def _values(values: Family, depths: Any, params: Any) -> Any:
     return values.value(depths, params)

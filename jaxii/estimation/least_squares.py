@@ -217,7 +217,7 @@ class Criterion:
         Along such a direction the simulated mean moves, though the true one does not. `halves`
         holds each cell's sum of Y over two separate parts of the `count` simulations.
         """
-        slopes, size = sum(halves) / count, len(curvature)
+        slopes, size = (halves[0] + halves[1]) / count, len(curvature)
         apparent = slopes * self._weights @ slopes.T
         if not self._traits.random or not np.isfinite(curvature).all():
             return np.eye(size)

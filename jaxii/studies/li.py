@@ -119,7 +119,12 @@ def _monte_carlo_tables(number: int, name: str, arguments: argparse.Namespace) -
 
     def study(model: Auction, truth: Any, count: int, seed: int, folder: str) -> pd.DataFrame:
         store = arguments.store and Path(arguments.store, f"{name}-{folder}")
-        options = {"replications": count, "simulations": 1, "store": store, "seed": seed}
+        options: dict[str, Any] = {
+            "replications": count,
+            "simulations": 1,
+            "store": store,
+            "seed": seed,
+        }
         return monte_carlo(model, truth, frame, AUXILIARIES[name], **options).estimates
 
     for draws, model in (("fresh", MODEL), ("shared", SharedDraws(seed))):
@@ -163,7 +168,7 @@ def _timber_tables(arguments: argparse.Namespace) -> None:
         "estimate": fit.params,
         "s.e.": fit.se,
         "bootstrap s.e.": fit.bootstrap(count, seed=seed).se,
-        "printed (the truth)": TIMBER_TRUTH,
+        "printed (the truth)": pd.Series(TIMBER_TRUTH),
         "printed s.e.": _PRINTED[7],
     }
     title = f"Table 7 (simulated data): S = 100, {count} bootstrap samples"
