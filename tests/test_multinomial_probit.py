@@ -1,8 +1,11 @@
 """The multinomial probit: its probabilities, its two layouts of data, and the travel example."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -90,6 +93,7 @@ def test_the_default_auxiliary_is_nearly_as_good_as_maximum_likelihood(wide, fit
 
 def test_long_data_in_any_order_give_the_same_fit_and_the_same_simulation(wide, fit):
     long = lengthen(wide)
+    long = long.join(pd.get_dummies(long[["mode"]]))  # mode_bus and the like are no clash.
     np.testing.assert_allclose(jaxii.estimate(LONG, long, simulations=50).params, fit.params)
     made = jaxii.simulate(LONG, TRUTH, long.drop(columns="y"))
     assert made.index.equals(long.index)
@@ -113,8 +117,6 @@ def test_missing_choices_and_covariates_stay_missing_and_are_counted(wide):
 
 
 def test_two_alternatives_in_a_panel_are_a_binary_probit_clustered_by_unit(wide):
-    import statsmodels.api as sm
-
     frame = wide.assign(y=(wide.y == "bus").astype(int), id=wide.index // 4, t=wide.index % 4)
     fit = jaxii.sml(MultinomialProbit("y ~ x", [0, 1]), jaxii.Panel(frame, "id", "t"))
     options = {"groups": frame.id, "use_correction": False}
@@ -125,14 +127,17 @@ def test_two_alternatives_in_a_panel_are_a_binary_probit_clustered_by_unit(wide)
 
 
 def test_the_travel_example_reaches_exact_maximum_likelihood(capsys):
-    fit = jaxii.sml(travel.MODEL, travel.data(), simulations=1000)
-    for name, (value, se) in travel.MAXIMUM_LIKELIHOOD.items():
-        assert abs(fit.params[name] - value) < 0.12 * se  # 1,000 draws leave 0.03 s.e. of noise.
-    error = np.sqrt(-2 * fit.measures["log_likelihood_bias"])
-    assert abs(fit.measures["log_likelihood"] - travel.LOG_LIKELIHOOD) < 4 * error
     assert cli.main(["--no-cache", "example", "travel"]) == 0
     printed = capsys.readouterr().out
-    assert f"{fit.params['gc']:.3f}" in printed and "by indirect inference" in printed
+
+    def figure(label):
+        return float(re.search(rf"^{label} +(\S+)", printed, re.MULTILINE)[1])
+
+    for name, (value, se) in travel.MAXIMUM_LIKELIHOOD.items():
+        assert abs(figure(name) - value) < 4 * se / np.sqrt(1000)  # the noise of 1,000 draws
+    error = np.sqrt(-2 * figure("log_likelihood_bias"))
+    assert abs(figure("log_likelihood") - travel.LOG_LIKELIHOOD) < 4 * error
+    assert "by indirect inference" in printed
 
 
 def first(long):
@@ -153,6 +158,7 @@ def first(long):
         (lambda d: d.assign(cost=d.x), "'cost' is the same for all alternatives"),
         (lambda d: d.assign(z=d.x), "'rail.z' is collinear with 'rail.x'"),
         (lambda d: d.assign(id=d.id.mask(first(d))), "'id' is missing in 3 rows"),
+        (lambda d: d.assign(cost_bus=1.0), "Rename column 'cost_bus'"),
         (lambda d: d.drop(columns="cost"), "no column 'cost'"),
         (lambda d: d.drop(columns="y"), "no such column"),
     ],

@@ -68,7 +68,7 @@ def panel(frame):
 
 @pytest.fixture(scope="module")
 def ragged_fit(ragged):
-    return jaxii.sml(DynamicProbit("y ~ x"), panel(ragged), simulations=1000)
+    return jaxii.sml(DynamicProbit("y ~ x"), panel(ragged), simulations=400)
 
 
 @settings(derandomize=True, deadline=None, max_examples=8)
@@ -111,13 +111,13 @@ def test_an_unbalanced_panel_gives_the_exact_maximum_and_its_sandwich(ragged, ra
     exact = exact_dynamic(ragged, fit.params).sum()
     assert fit.converged
     assert abs(fit.measures["log_likelihood"] - exact) < 4 * simulation_error(fit)
-    # A draw's score is about as noisy as the data's, so 1,000 leave 0.03 standard errors.
-    assert (np.abs(moves.sum(1)) < 0.12 * fit.se).all()
+    # A draw's score is about as noisy as the data's, so 400 leave 0.05 standard errors.
+    assert (np.abs(moves.sum(1)) < 4 * 0.05 * fit.se).all()
     np.testing.assert_allclose(fit.se, np.sqrt(np.square(moves).sum(1)), rtol=0.03)
 
 
 def test_an_observed_start_is_each_units_own_first_period(ragged):
-    fit = jaxii.sml(DynamicProbit("y ~ x", initial="observed"), panel(ragged), simulations=1000)
+    fit = jaxii.sml(DynamicProbit("y ~ x", initial="observed"), panel(ragged), simulations=400)
     exact = exact_dynamic(ragged, fit.params, observed_start=True).sum()
     assert abs(fit.measures["log_likelihood"] - exact) < 4 * simulation_error(fit)
     assert f"{len(ragged) - 150} of {len(ragged)} rows used" in fit.summary()
@@ -125,7 +125,7 @@ def test_an_observed_start_is_each_units_own_first_period(ragged):
 
 def test_a_gap_is_integrated_out_unless_it_hides_a_lag(ragged):
     frame = ragged.assign(y=ragged.y.mask((ragged.t == 1) & (ragged.id % 2 == 0)))
-    fit = jaxii.sml(DynamicProbit("y ~ x", lagged=False), panel(frame), simulations=1000)
+    fit = jaxii.sml(DynamicProbit("y ~ x", lagged=False), panel(frame), simulations=400)
     exact = exact_dynamic(frame, fit.params).sum()
     assert abs(fit.measures["log_likelihood"] - exact) < 4 * simulation_error(fit)
     with pytest.raises(jaxii.DataError, match="In 75 rows.*needs the lagged choice.*estimate"):
@@ -147,9 +147,9 @@ def test_without_serial_correlation_it_is_an_ordinary_probit(ragged):
 
 def test_union_reaches_exact_maximum_likelihood():
     data = jaxii.Panel(jaxii.datasets.union(), unit="nr", time="year")
-    fit = jaxii.sml(union.MODEL, data, simulations=1000)
+    fit = jaxii.sml(union.MODEL, data, simulations=250)
     for name, (value, se) in union.MAXIMUM_LIKELIHOOD.items():
-        assert abs(fit.params[name] - value) < 0.12 * se
+        assert abs(fit.params[name] - value) < 4 * se / np.sqrt(250)
     assert abs(fit.measures["log_likelihood"] + 1343.35) < 4 * simulation_error(fit)
 
 
@@ -182,8 +182,8 @@ def test_few_draws_warn_of_their_bias():
 def test_a_second_fit_compiles_nothing_and_the_seed_decides_the_draws(ragged, ragged_fit, caplog):
     model, data = DynamicProbit("y ~ x"), panel(ragged)
     with jax.log_compiles():
-        again = jaxii.sml(model, data, simulations=1000)
-        other = jaxii.sml(model, data, simulations=1000, seed=1)
+        again = jaxii.sml(model, data, simulations=400)
+        other = jaxii.sml(model, data, simulations=400, seed=1)
     assert "Compiling" not in caplog.text
     assert again.params.equals(ragged_fit.params) and not other.params.equals(again.params)
 

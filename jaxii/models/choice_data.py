@@ -47,19 +47,16 @@ class Cases(Table):
         spread: Collection[str],
     ):
         self.long, self.rows = long, _rows(long, case, alternative, alternatives)
-        columns = {}
-        for name in long.names:
-            values = long.series(name).array
-            if name in spread or _varies(long.series(name), self.rows):
-                for label, rows in zip(alternatives, self.rows, strict=True):
-                    if column(name, label) in long:
-                        raise DataError(
-                            f"Rename column {column(name, label)!r}: the model needs that name "
-                            f"for {name!r} in the rows of alternative {label!r}."
-                        )
-                    columns[column(name, label)] = values.take(rows)
-            else:
-                columns[name] = values.take(self.rows[0])
+        varying = [n for n in long.names if n in spread or _varies(long.series(n), self.rows)]
+        columns = {n: long.series(n).array[self.rows[0]] for n in long.names if n not in varying}
+        for name in sorted(varying, key=lambda name: name not in spread):
+            for label, rows in zip(alternatives, self.rows, strict=True):
+                if name in spread and column(name, label) in columns:
+                    raise DataError(
+                        f"Rename column {column(name, label)!r}: the model needs that name for "
+                        f"{name!r} in the rows of alternative {label!r}."
+                    )
+                columns.setdefault(column(name, label), long.series(name).array[rows])
         super().__init__(pd.DataFrame(columns))
 
     def lengthen(self, values: np.ndarray) -> np.ndarray:

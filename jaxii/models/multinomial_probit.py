@@ -66,12 +66,8 @@ class MultinomialProbit(AbstractModel):
         case: str | None = None,
         alternative: str | None = None,
     ):
-        several = isinstance(alternatives, Iterable) and not isinstance(alternatives, str | set)
-        labels = (
-            tuple(a.item() if isinstance(a, np.generic) else a for a in alternatives)
-            if several
-            else ()
-        )
+        ordered = isinstance(alternatives, Iterable) and not isinstance(alternatives, str | set)
+        labels = tuple(pd.Series(list(alternatives)).tolist()) if ordered else ()
         if len(labels) < 2 or len(set(map(str, labels))) < len(labels):
             raise OptionError(
                 f"alternatives must list two or more distinct labels, the base first, not "
@@ -99,11 +95,11 @@ class MultinomialProbit(AbstractModel):
         return [column(self.choice, label) for label in self.alternatives]
 
     def parameters(self, table: Table) -> Values:
+        # The start makes the alternatives' own errors independent, with equal variances.
+        root = np.linalg.cholesky((1 + np.eye(len(self.alternatives) - 1)) / 2)
         cholesky = {
-            name: Param(value, lower=0 if i == j else None)
+            name: Param(root[i, j], lower=0 if i == j else None)
             for (i, j), name in self._entries().items()
-            # These values make the alternatives' own errors independent, with equal variances.
-            for value in [np.linalg.cholesky((1 + np.eye(i + 1)) / 2)[i, j]]
         }
         slopes = dict.fromkeys(self.attributes, 0.0)
         for label, text in self._equations():
