@@ -127,7 +127,9 @@ class StochasticVolatility(AbstractModel):
     def default_auxiliary(self, table: Table) -> HAR:
         """A weighted autoregression, and the size of a return on averages of past sizes."""
         decays = (*HAR.decays, *np.linspace(0, 0.7, self.volatility_lags - 1).tolist())
-        return HAR(self.column, self.lags, decays, self.leverage, self.errors == "student")
+        # Volatility that fades at once shows only in the tails, as Student errors do.
+        tails = self.errors == "student" or self.volatility_lags > 1
+        return HAR(self.column, self.lags, decays, self.leverage, tails)
 
 
 def _slopes(first: float, lags: int) -> Param:
