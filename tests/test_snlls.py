@@ -124,7 +124,7 @@ def test_the_resampling_bootstrap_agrees_with_proposition_3():
     assert (np.abs(np.log(fit.bootstrap(60, "resample").se / fit.se)) < 3.5 / np.sqrt(120)).all()
 
 
-def dutch(reserve, bidders=5, count=2000, seed=0):
+def dutch(reserve, bidders=5, count=12_000, seed=0):
     random = np.random.default_rng(seed)
     lots = pd.DataFrame({"x": random.normal(size=count), "r": reserve * random.uniform(size=count)})
     model = Auction("bid ~ x", "n", "r", rule="dutch")
@@ -151,7 +151,7 @@ def test_a_binding_reserve_separates_them(importance):
 
 
 def test_the_number_of_bidders_is_found_only_where_the_reserve_binds():
-    options = {"fixed": {"sigma": 0.5}, "simulations": 50}
+    options = {"fixed": {"sigma": 0.5}}
     found = number_of_bidders(*dutch(8.0, 2), [2, 4, 8], **options)
     assert found.bidders == 2 and within(found.fit, {"Intercept": 1, "x": 0.3})
     with pytest.warns(jaxii.IdentificationWarning, match="nearly flat"):
