@@ -49,8 +49,6 @@ def _parser() -> argparse.ArgumentParser:
     for command, (purpose, names) in _COMMANDS.items():
         studies = commands.add_parser(command, help=purpose).add_subparsers(required=True)
         for name in names:
-            if name not in sys.argv:  # PROVISIONAL
-                continue
             module = importlib.import_module(f"jaxii.studies.{name.replace('-', '_')}")
             about = (module.__doc__ or "").partition("\n")[0]
             study = studies.add_parser(name, help=about.replace("%", "%%"), description=about)

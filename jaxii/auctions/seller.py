@@ -14,11 +14,11 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxii.auctions import records
 from jaxii.auctions.revenue import Lots
-from jaxii.auctions.values import Pareto
 from jaxii.data.reader import design
 from jaxii.errors import DataError, OptionError, spelled
+from jaxii.models.auction import records
+from jaxii.models.auction.values import Pareto
 from jaxii.params import Params
 from jaxii.results import plots
 from jaxii.results.result import Result
@@ -43,7 +43,7 @@ class Seller:
 
     @spelled
     def __init__(self, fit: Result, value: Amount = 0.0, quantity: Amount = 1.0):
-        from jaxii.models.auction import Auction  # It imports this package.
+        from jaxii.models.auction.model import Auction  # It imports this package.
 
         attached = fit._live().attached if isinstance(fit, Result) else None
         if attached is None or not isinstance(attached.model, Auction):

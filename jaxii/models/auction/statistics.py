@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxii.auctions import records
-from jaxii.auctions.values import Distribution, Family
 from jaxii.auxiliary import regressors
 from jaxii.auxiliary.base import Auxiliary, Lens
 from jaxii.auxiliary.likelihood import Likelihood
@@ -20,10 +18,12 @@ from jaxii.data.reader import Reader, design
 from jaxii.data.sample import Sample
 from jaxii.data.table import Table, check_varies
 from jaxii.models import common
+from jaxii.models.auction import records
+from jaxii.models.auction.values import Distribution, Family
 from jaxii.params import Param, Params
 
 if TYPE_CHECKING:
-    from jaxii.models.auction import Auction
+    from jaxii.models.auction.model import Auction
 
 
 def start(model: "Auction", table: Table) -> dict[str, float]:

@@ -15,8 +15,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike
 
-from jaxii.auctions.values import BOTTOM, Family, family
 from jaxii.errors import ModelError, OptionError, listing, spelled
+from jaxii.models.auction.values import BOTTOM, Family, family
 from jaxii.params import Params, Values
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(28)

@@ -11,9 +11,6 @@ import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxii.auctions import records, statistics
-from jaxii.auctions.equilibrium import premium, winning_bid
-from jaxii.auctions.values import Distribution, Family, family
 from jaxii.auxiliary.base import Auxiliary
 from jaxii.auxiliary.moments import Moments
 from jaxii.data import formula as formulas
@@ -22,6 +19,9 @@ from jaxii.data.table import Table
 from jaxii.errors import DataError, OptionError, check_choice, check_count, listing, spelled
 from jaxii.model import AbstractModel, Weighted
 from jaxii.models import common
+from jaxii.models.auction import records, statistics
+from jaxii.models.auction.equilibrium import premium, winning_bid
+from jaxii.models.auction.values import Distribution, Family, family
 from jaxii.params import Param, Params, Values
 from jaxii.smoothing import Smooth
 

@@ -1,0 +1,1 @@
+"""The auction model, with its values, equilibrium, records and statistics."""
