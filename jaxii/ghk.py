@@ -61,7 +61,7 @@ def log_probability(
     half the relative variance of that mean.
     """
 
-    def advance(state: tuple[Array, Any], now: tuple[Array, ...]) -> tuple[Any, None]:
+    def advance(state: tuple[Any, Any], now: tuple[Array, ...]) -> tuple[Any, None]:
         (past, total), (mean, sign, feedback, scale, uniform) = state, now
         expected = sum(weight * error for weight, error in zip(feedback, past, strict=True))
         seen, side = sign != 0, jnp.where(sign == 0, 1.0, sign)

@@ -258,7 +258,7 @@ def _simulate(orthant: ghk.Orthant, uniforms: Array) -> tuple[Array, Array, ghk.
     Cases are independent, so one reverse pass gives all their derivatives, whatever the number of
     parameters.
     """
-    blocks, width, cases = len(uniforms), uniforms.shape[-1], orthant.mean.shape[-1]
+    blocks, width, cases = len(uniforms), uniforms.shape[-1], np.shape(orthant.mean)[-1]
 
     def join(values: Array) -> Array:
         return jnp.moveaxis(values, 0, -2).reshape(*values.shape[1:-1], -1)[..., :cases]

@@ -118,7 +118,7 @@ class MultinomialProbit(AbstractModel):
     def likelihood(self, params: Params, data: Sample) -> ghk.Orthant:
         """The chosen alternative's utility less that of each other one is positive."""
         identity = np.eye(len(self.alternatives))
-        margins = np.stack([row - np.delete(identity, j, 0) for j, row in enumerate(identity)])
+        margins = jnp.stack([row - np.delete(identity, j, 0) for j, row in enumerate(identity)])
         loadings = margins[:, :, 1:] @ jnp.array(self._cholesky(params))
         feedback, scale = jax.vmap(ghk.autoregression)(loadings @ loadings.mT)
         chosen = jnp.stack([data[name] for name in self.indicators]).argmax(0)
@@ -126,7 +126,7 @@ class MultinomialProbit(AbstractModel):
         def pick(values: Array) -> Array:
             return jnp.moveaxis(values, 0, -1)[..., chosen]
 
-        mean = (pick(jnp.asarray(margins)) * jnp.stack(self._means(params, data))).sum(1)
+        mean = (pick(margins) * jnp.stack(self._means(params, data))).sum(1)
         return ghk.Orthant(mean, data.known(self.indicators[0]), pick(feedback), pick(scale))
 
     def likelihood_rows(self, table: Table) -> np.ndarray:

@@ -36,7 +36,7 @@ class Design:
     """
 
     model: AbstractModel
-    covariates: Callable[[int, int], Any]
+    covariates: Callable[..., Any]
     size: int
     truths: Mapping[str, Mapping[str, float]]
     auxiliaries: Mapping[int, Auxiliary]
