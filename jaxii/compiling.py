@@ -140,8 +140,14 @@ def _compile(
 
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
-    """XLA stops at 256-bit vectors unless asked. Where it does not know the option, do without."""
-    options = {"xla_cpu_prefer_vector_width": 512}
+    """On a CPU: wide vectors, and no splitting of loops, since whole batches go to the cores.
+
+    Where XLA does not know these options, do without.
+    """
+    options = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
     if jax.default_backend() != "cpu":
         return {}
     try:

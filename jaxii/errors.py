@@ -64,6 +64,7 @@ class SimulationWarning(EstimationWarning):
     """Smoothing bias, simulation noise or failed replications are large enough to matter."""
 
 
+_OURS = ("jaxii.", "contextlib")  # modules whose frames a warning should not point at
 _quiet = contextvars.ContextVar("quiet", default=False)
 
 
@@ -80,7 +81,7 @@ def quietly() -> Iterator[None]:
 def warn(category: type[EstimationWarning], text: str) -> None:
     """Issue a warning that points at the user's call."""
     frame, depth = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxii."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OURS):
         frame, depth = frame.f_back, depth + 1
     if not _quiet.get():
         warnings.warn(text, category, stacklevel=depth)

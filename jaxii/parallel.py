@@ -1,15 +1,20 @@
 """Keeping every CPU core busy. XLA does not spread a small compiled call over cores by itself."""
 
+import contextlib
 import functools
 import os
+import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import threadpoolctl
 
 _state = threading.local()
+_blas_lock = threading.Lock()
+_blas_users: list[Any] = []
 
 
 def cores() -> int:
@@ -41,11 +46,41 @@ def spread(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     return list(pool().map(task(function), items))
 
 
-def pool() -> ThreadPoolExecutor:
-    """This process's worker threads."""
-    return _pool(os.getpid(), cores())
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep NumPy's BLAS on one thread for a while.
+
+    The host's matrices are small. Threaded, they leave workers spinning on the cores that the
+    simulations need, which tripled the time of a fit with 50 parameters.
+    """
+    with _blas_lock:
+        first = not _blas_users
+        _blas_users.append(_blas("scipy.linalg" in sys.modules).limit(limits=1) if first else None)
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limit = _blas_users.pop()  # The last to leave restores what the first found.
+            if limit is not None:
+                limit.restore_original_limits()
 
 
 @functools.cache
-def _pool(process: int, size: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(size, "jaxii")
+def _blas(with_scipy: bool) -> Any:
+    """The BLAS libraries in this process. SciPy brings its own, so they are found again then."""
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+def pool() -> ThreadPoolExecutor:
+    """This process's worker threads."""
+    return _pool(os.getpid(), cores(), "jaxii")
+
+
+def background() -> ThreadPoolExecutor:
+    """One more thread, for work that will be wanted soon."""
+    return _pool(os.getpid(), 1, "jaxii-ahead")
+
+
+@functools.cache
+def _pool(process: int, size: int, name: str) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(size, name)

@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxii import compiling, keys, memory
+from jaxii import compiling, memory
 from jaxii.data.reader import Reader, Trace, no_rows
 from jaxii.data.sample import Sample, replace
 from jaxii.data.table import Table, as_table
 from jaxii.errors import DataError, ModelError, listing, spelled, unknown
 from jaxii.model import AbstractModel, Weighted
 from jaxii.params import Layout, Params, Space, Values
+from jaxii.randomness import keys
 from jaxii.smoothing import Smooth
 
 

@@ -10,7 +10,7 @@ import support
 from scipy import stats
 
 import jaxii
-from jaxii import keys, sampling
+from jaxii.randomness import keys, sampling
 
 ROOT = keys.root(0, keys.Purpose.SIMULATION)
 COLUMNS = 4000

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import jaxii
-from jaxii import keys
+from jaxii.randomness import keys
 
 POSITIVE = jaxii.Param(0.5, lower=0)
 

@@ -9,9 +9,9 @@ from scipy import optimize, stats
 from support import PROBIT, normal, probit_frame, within
 
 import jaxii
-from jaxii import keys
 from jaxii.auctions import Seller, number_of_bidders
 from jaxii.models import Auction
+from jaxii.randomness import keys
 from jaxii.studies import timber
 
 ROWS, TRUTH, START = 4000, {"a": 0.5, "b": 0.4}, {"a": 0.0, "b": 0.0}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxii import linalg, sampling
+from jaxii import linalg
 from jaxii.auxiliary.base import Labels
 from jaxii.errors import OptionError
 from jaxii.estimation.engine import Engine
@@ -14,6 +14,7 @@ from jaxii.estimation.options import Stage
 from jaxii.estimation.solver import Local
 from jaxii.inference import covariance
 from jaxii.linalg import apply, sandwich, transpose
+from jaxii.randomness import sampling
 
 _HALF_CELLS = 50_000  # simulated cells in each half of the estimate of the units' mean influence
 _SPREAD = 500  # the fewest simulations for covariance="simulation"

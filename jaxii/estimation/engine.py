@@ -5,6 +5,7 @@ memory does not grow with S. Batches are queued without waiting, and fetched in 
 """
 
 import math
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -37,17 +38,21 @@ class Binding(NamedTuple):
 
 
 class Engine:
-    """Evaluates stacked `pipelines` that share the shapes and options of `setup`."""
+    """Evaluates stacked `pipelines` that share the shapes and options of `setup`.
 
-    def __init__(self, setup: Setup, pipelines: Pipeline, roots: np.ndarray, bar: Any = None):
+    `ahead` says that all the simulations of the last stage will be wanted.
+    """
+
+    def __init__(self, setup: Setup, pipelines: Pipeline, roots: np.ndarray, bar: Any, ahead: bool):
         self.setup, self.bar = setup, progress.Silent() if bar is None else bar
         self.pipelines, self.roots, self._lanes = pipelines, roots, compiling.Lanes(pipelines)
         self._draw = self._lanes.kernel(Pipeline.draw)
         self._kept: dict[tuple[int, int], Any] = {}
         self._last: tuple[Any, Binding] | None = None
-        # The draws need nothing from the observed fit, so they may run beside it.
+        self._ahead: dict[tuple[int, int], Future[Any]] = {}
+        if ahead and not (parallel.alone() or setup.options.pooled):
+            self._draw_ahead()
         observed = self._lanes.kernel(Pipeline.observe)()
-        self._draws(0, setup.batch)
         self._theta = observed.theta
         self.observed = Observed(*(np.asarray(part, float) for part in observed))
 
@@ -87,15 +92,20 @@ class Engine:
 
     def influence(self, free: np.ndarray, smoothing: float, shares: np.ndarray) -> np.ndarray:
         """Sums of the simulations' influence functions, weighted by each row of `shares`."""
-        kernel, point = self._lanes.kernel(Pipeline.influence), self._point(free, smoothing)
-        size, count = self.setup.batch, shares.shape[1]
-        width = min(size, count)
+        kernel = self._lanes.kernel(Pipeline.influence, width=self.setup.width)
+        point, size, count = self._point(free, smoothing), self.setup.batch, shares.shape[1]
         padded = np.pad(shares, ((0, 0), (0, size))).astype(self._theta.dtype)
-        total: Any = 0.0
-        for first in range(0, count, size):
-            part = compiling.repeat(padded[:, first : first + width], self._lanes.count)
-            total = total + np.asarray(kernel(self._theta, point, self._draws(first, size), part))
-        return np.asarray(total, float)
+
+        def batch(first: int) -> Any:
+            part = np.tile(padded[:, first : first + size], (len(point), 1, 1))
+            wanted = np.full(len(point), min(size, count - first), np.int32)
+            return kernel(self._theta, point, self._draws(first, size), part, wanted)
+
+        group, total = size * parallel.cores(), np.zeros(())
+        for first in range(0, count, group):
+            parts = parallel.spread(batch, range(first, min(first + group, count), size))
+            total = sum((np.asarray(part, float) for part in parts), total)
+        return total
 
     def _point(self, free: np.ndarray, smoothing: float) -> Any:
         point = np.concatenate([free, np.full((len(free), 1), smoothing)], 1)
@@ -104,16 +114,30 @@ class Engine:
     def _draws(self, first: int, size: int) -> Any:
         if (first, size) in self._kept:
             return self._kept[first, size]
-        indices: Any = np.tile(
-            np.arange(first, first + size, dtype=np.uint32), (len(self.roots), 1)
-        )
-        devices = self.setup.devices
+        ahead = self._ahead.pop((first, size), None)
+        draws = self._make(first, size) if ahead is None or ahead.cancel() else ahead.result()
+        if self._keeps(first + size):
+            self._kept[first, size] = draws
+        return draws
+
+    def _draw_ahead(self) -> None:
+        """Have an idle core make the draws that will be kept, while the first stages run."""
+        size, count = self.setup.batch, self.setup.stages[-1].simulations
+        make, worker = parallel.task(self._make), parallel.background()
+        for first in range(0, count, size):
+            if not self._keeps(first + size):
+                break
+            self._ahead[first, size] = worker.submit(make, first, size)
+
+    def _keeps(self, count: int) -> bool:
+        budget = _KEPT_DRAW_BYTES if jax.default_backend() == "cpu" else memory.limit() / 4
+        return count * (len(self.roots) * self.setup.attached.traits.draw_bytes + 4096) <= budget
+
+    def _make(self, first: int, size: int) -> Any:
+        numbers, devices = np.arange(first, first + size, dtype=np.uint32), self.setup.devices
+        indices: Any = np.tile(numbers, (len(self.roots), 1))
         if devices and size % len(devices) == 0:
             mesh = jax.sharding.Mesh(np.array(devices), ("simulations",))
             spec = jax.sharding.PartitionSpec(None, "simulations")
             indices = jax.device_put(indices, jax.sharding.NamedSharding(mesh, spec))
-        draws = self._draw(self.roots, indices)
-        budget = _KEPT_DRAW_BYTES if jax.default_backend() == "cpu" else memory.limit() / 4
-        if (first + size) * len(self.roots) * self.setup.attached.traits.draw_bytes <= budget:
-            self._kept[first, size] = draws
-        return draws
+        return self._draw(self.roots, indices)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxii import keys
 from jaxii.errors import OptionError, check_choice, check_count, spelled
 from jaxii.inference.covariance import Covariance
+from jaxii.randomness import keys
 from jaxii.simulator import Traits
 
 METRICS = ("wald", "lr", "lm")

@@ -1,5 +1,7 @@
 """From parameters to statistics: the pure functions that every metric and estimator shares."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -7,9 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxii import rewriting
 from jaxii.auxiliary.base import Lens, Vector
 from jaxii.data.sample import Sample, replace
 from jaxii.params import Params
+from jaxii.randomness import normals
 from jaxii.simulator import Simulator
 
 
@@ -96,7 +100,10 @@ class Pipeline(eqx.Module):
 
     def draw(self, root: Array, indices: Array) -> PyTree:
         """The shocks of some simulations."""
-        return self.simulator.draw(root, indices)
+        draw = functools.partial(self.simulator.draw, root, indices)
+        if jax.default_backend() != "cpu":
+            return draw()
+        return rewriting.substituted(draw, "erf_inv", normals.erf_inv)
 
     def linearise(
         self, theta: Vector, point: Array, draws: PyTree, count: Array, width: int, pooled: bool
@@ -119,18 +126,15 @@ class Pipeline(eqx.Module):
 
         if pooled or width == len(draws[1]):
             return one(draws)[None] if pooled else jax.vmap(one)(draws)
-        groups = jax.tree.map(lambda d: d.reshape(-1, width, *d.shape[1:]), draws)
-
-        def fill(index: Array, done: Array) -> Array:
-            return done.at[index].set(jax.vmap(one)(jax.tree.map(lambda d: d[index], groups)))
-
-        empty = jnp.zeros((*groups[1].shape, len(point), len(theta)))
-        return jax.lax.fori_loop(0, -(-count // width), fill, empty).reshape(-1, *empty.shape[2:])
+        group = _by_group(one, draws, width)
+        empty = jnp.zeros((len(draws[1]) // width, width, len(point), len(theta)))
+        done = jax.lax.fori_loop(0, -(-count // width), lambda i, d: d.at[i].set(group(i)), empty)
+        return done.reshape(-1, *empty.shape[2:])
 
     def influence(
-        self, theta: Vector, point: Array, draws: PyTree, shares: Float[Array, "sums simulations"]
+        self, theta: Vector, point: Array, draws: PyTree, shares: Array, count: Array, width: int
     ) -> Float[Array, "sums statistics units"]:
-        """Weighted sums, over the first simulations in `draws`, of each unit's influence."""
+        """Each unit's influence, summed over `count` simulations with each row of `shares`."""
         simulator, lens, data = self.simulator, self.lens, self.simulator.data
         params = simulator.params(point[:-1])
 
@@ -151,5 +155,25 @@ class Pipeline(eqx.Module):
                 influence += jnp.tensordot(slope, reach[name], slope.ndim - 1)
             return influence
 
-        each = jax.vmap(one)(jax.tree.map(lambda d: d[: shares.shape[1]], draws))
-        return self._clustered(jnp.tensordot(shares, each, 1))
+        def add(total: Array, each: Array, weights: Array) -> Array:
+            return total + (
+                weights[:, 0, None, None] * each if width == 1 else jnp.tensordot(weights, each, 1)
+            )
+
+        total = jnp.zeros((len(shares), len(theta), data.shape[-1]))
+        if width == len(draws[1]):
+            return self._clustered(add(total, jax.vmap(one)(draws), shares))
+        group, parts = _by_group(one, draws, width), shares.reshape(len(shares), -1, width)
+        steps = -(-count // width)
+        total = jax.lax.fori_loop(0, steps, lambda i, t: add(t, group(i), parts[:, i]), total)
+        return self._clustered(total)
+
+
+def _by_group(one: Callable[[PyTree], Array], draws: PyTree, width: int) -> Callable[[Any], Array]:
+    """The function from a group's number to `one` of each of its `width` simulations."""
+
+    def group(index: Any) -> PyTree:
+        return jax.tree.map(lambda d: jax.lax.dynamic_slice_in_dim(d, index * width, width), draws)
+
+    body = rewriting.hoisted(jax.vmap(one), group(0))
+    return lambda index: body(group(index))

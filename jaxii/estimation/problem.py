@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxii import keys
 from jaxii.errors import ModelError, listing, spelled, unknown
 from jaxii.estimation import preflight, schedule, setup
 from jaxii.estimation.criterion import Criterion
@@ -16,6 +15,7 @@ from jaxii.estimation.objective import Objective
 from jaxii.estimation.options import Options
 from jaxii.model import AbstractModel
 from jaxii.params import Params, Values
+from jaxii.randomness import keys
 
 
 class Problem:

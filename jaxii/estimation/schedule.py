@@ -41,12 +41,16 @@ class Fits:
 
 
 def begin(
-    setup: Setup, roots: np.ndarray, pipelines: Pipeline | None = None, bar: Any = None
+    setup: Setup,
+    roots: np.ndarray,
+    pipelines: Pipeline | None = None,
+    bar: Any = None,
+    ahead: bool = False,
 ) -> Any:
     """Fit the auxiliary model to each lane's data. Without `pipelines`, all have `setup`'s."""
     if pipelines is None:
         pipelines = compiling.repeat(setup.pipeline, len(roots))
-    return Criterion(Engine(setup, pipelines, roots, bar), pipelines.lens.labels)
+    return Criterion(Engine(setup, pipelines, roots, bar, ahead), pipelines.lens.labels)
 
 
 def run(criterion: Criterion, start: np.ndarray, diagnose: bool = True) -> Fits:

@@ -23,7 +23,7 @@ from jaxii.params import Space
 from jaxii.simulator import Attached
 
 _CPU_WIDTH_BYTES = 0.6 * memory.MIB  # What is mapped at once, with its tangents, stays in cache.
-_CPU_BATCH_BYTES = 3.5 * memory.MIB
+_CPU_BATCH_BYTES = 1.2 * memory.MIB  # of draws
 _SERIES_WIDTH = 16  # A recursion over time is vectorised across simulations alone.
 
 
@@ -112,7 +112,7 @@ def complete(attached: Attached, auxiliary: Any, options: Options) -> Setup:
     covariance = options.covariance_for(table.ordered and len(table.shape) == 1, traits)
     devices = _devices(options.devices)
     batch, width = _batch(attached, stages, options.batch_size, len(devices))
-    _check_memory(attached, len(lens.labels.names), stages, batch, options.pooled)
+    _check_memory(attached, len(lens.labels.names), stages, width, options.pooled)
     return Setup(attached, pipeline, options, stages, covariance, groups, batch, width, devices)
 
 
@@ -238,9 +238,7 @@ def _batch(
         width = min(width, max(min(counts), max(counts) // 32))
         width = min(range(width, width // 2, -1), key=lambda w: sum(-count % w for count in counts))
         if not devices:  # Long calls spread their overhead; several calls keep the cores busy.
-            most = min(
-                max(counts) // 2, _CPU_BATCH_BYTES // each, _CPU_BATCH_BYTES // 3 // (draws + 1)
-            )
+            most = min(max(counts) // 6, _CPU_BATCH_BYTES // (draws + 1))
             return width * max(int(most) // width, 1), width
     width = math.ceil(width / max(devices, 1)) * max(devices, 1)
     return width, width

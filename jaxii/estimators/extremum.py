@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxii import linalg
+from jaxii import linalg, parallel
 from jaxii.data.table import Table
 from jaxii.errors import ModelError
 from jaxii.estimation import solver
@@ -57,6 +57,7 @@ class Extremum:
         reader.weights = reader.weights * factors
         return Result(self._solve(dataclasses.replace(attached, reader=reader)))
 
+    @parallel.one_blas_thread()
     def _solve(self, attached: Attached) -> Record:
         space, (tolerance, accepted) = attached.space, solver.tolerances()
         start, labels = space.interior(space.values[space.free]), space.free_labels

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from jaxii import keys, simulator
+from jaxii import parallel, simulator
 from jaxii import progress as bars
 from jaxii.data.table import as_table
 from jaxii.errors import OptionError, spelled
@@ -13,12 +13,14 @@ from jaxii.estimation import schedule as stages
 from jaxii.estimation.options import Options, Stage
 from jaxii.model import AbstractModel
 from jaxii.params import Values
+from jaxii.randomness import keys
 from jaxii.results import report
 from jaxii.results.origin import Origin
 from jaxii.results.result import Result
 
 
 @spelled
+@parallel.one_blas_thread()
 def estimate(
     model: AbstractModel,
     data: Any,
@@ -78,7 +80,7 @@ def estimate(
     table = as_table(data)
     built = setup.build(model, table, auxiliary, options)
     with bars.bar(progress, "estimating", "simulations") as bar:
-        criterion = stages.begin(built, root[None], bar=bar)
+        criterion = stages.begin(built, root[None], bar=bar, ahead=True)
         preflight.check_observed(criterion)
         first = preflight.check_start(criterion)
         fits = stages.run(criterion, first[None])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxii import compiling, ghk, keys, linalg, memory, simulator
+from jaxii import compiling, ghk, linalg, memory, simulator
 from jaxii.data.reader import no_rows
 from jaxii.data.sample import Sample
 from jaxii.data.table import Table, as_table
@@ -26,6 +26,7 @@ from jaxii.estimation.solver import Local
 from jaxii.estimators.extremum import Extremum
 from jaxii.model import AbstractModel
 from jaxii.params import Params, Values
+from jaxii.randomness import keys
 from jaxii.results.record import Doubt
 from jaxii.results.result import Result
 from jaxii.simulator import Attached, Simulator

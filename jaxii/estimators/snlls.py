@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxii import keys, simulator
+from jaxii import simulator
 from jaxii.data.table import as_table, check_varies
 from jaxii.errors import (
     DataError,
@@ -26,6 +26,7 @@ from jaxii.estimation.solver import Local
 from jaxii.estimators.extremum import Extremum
 from jaxii.model import AbstractModel
 from jaxii.params import Values
+from jaxii.randomness import keys
 from jaxii.results.record import Doubt
 from jaxii.results.result import Result
 from jaxii.simulator import Attached

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxii import keys
 from jaxii.estimation import schedule
+from jaxii.randomness import keys
 from jaxii.replication.experiment import Experiment
 
 _NO_EFFECT = ("batch_size", "devices", "auxiliary", "simulations", "smoothing", "schedule")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxii import compiling, keys
+from jaxii import compiling
 from jaxii.auxiliary.ols import OLS
 from jaxii.data.expressions import quote
 from jaxii.data.sample import Sample
@@ -16,6 +16,7 @@ from jaxii.errors import DataError, ModelError, OptionError, check_choice, check
 from jaxii.model import AbstractModel
 from jaxii.models import coleman
 from jaxii.params import Param, Params, Space, Values
+from jaxii.randomness import keys
 from jaxii.smoothing import Smooth
 
 LEVELS = ("consumption", "output", "capital")

@@ -66,6 +66,8 @@ class DynamicProbit(AbstractModel):
         return jax.random.normal(key, data.shape)
 
     def simulate(self, params: Params, draws: Array, data: Sample, smooth: Smooth) -> Params:
+        if not (self.lagged or self.serial or self.initial == "observed"):
+            return {self.outcome: smooth.step(data.linear(params, self.covariates) + draws)}
         lag, rho = params.get("lag", 0.0), params.get("rho", 0.0)
         if self.initial == "observed":
             seen = data.known(self.outcome)
@@ -75,14 +77,14 @@ class DynamicProbit(AbstractModel):
             running = jnp.cumsum(data.design(self.covariates).known, 0) > 0
             given = jnp.zeros(data.shape)
 
-        def period(past: tuple[Array, Array], now: tuple[Array, ...]) -> tuple[Array, Array]:
+        def period(past: tuple[Array, Array], now: tuple[Array, ...]) -> Any:
             (last, error), (index, shock, running, given) = past, now
             error = jnp.where(running, rho * error + shock, 0.0)
             choice = smooth.step(index + error)
             if self.lagged:  # Mixing over the last choice has a far quieter gradient than nesting.
                 choice += last * (smooth.step(index + lag + error) - choice)
             choice = jnp.where(running, choice, given)
-            return (choice, error), choice  # type: ignore[return-value]
+            return (choice, error), choice
 
         zeros = jnp.zeros(data.shape[1:])
         inputs = data.linear(params, self.covariates), draws, running, given
@@ -135,7 +137,7 @@ class DynamicProbit(AbstractModel):
         return dict(zip(names, common.rough_probit(terms, outcome), strict=True))
 
     def default_auxiliary(self, table: Table) -> OLS:
-        """A linear probability model in the covariates, three lagged choices and two of each lag."""
+        """A linear probability model in the covariates, two of their lags and three of y."""
         y, text = expressions.quote(self.outcome), self.covariates
         depths = range(1, 4) if self.lagged or self.serial else range(0)
         terms = [

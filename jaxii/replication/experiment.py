@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxii import compiling, keys, linalg, memory, simulator
+from jaxii import compiling, linalg, memory, parallel, simulator
 from jaxii.data.table import Table, as_table
 from jaxii.errors import quietly
 from jaxii.estimation import preflight, schedule, setup
@@ -18,9 +18,10 @@ from jaxii.estimation.criterion import Criterion
 from jaxii.estimation.options import Options
 from jaxii.estimation.pipeline import Pipeline
 from jaxii.estimation.setup import Setup
-from jaxii.keys import Purpose
 from jaxii.model import AbstractModel
 from jaxii.params import Space, Values
+from jaxii.randomness import keys
+from jaxii.randomness.keys import Purpose
 from jaxii.simulator import Attached, Simulator
 
 _TRIES = 10  # data sets that must all fail before the fault is taken to be the user's
@@ -124,6 +125,7 @@ class Experiment:
         fitting = int(np.clip(room // (self.first.working_bytes * held), 1, _MOST_LANES))
         return self.lanes or (fitting if fitting >= 4 else 1)
 
+    @parallel.one_blas_thread()
     def run(self, indices: Sequence[int]) -> list[Replication]:
         """Estimate on at most `width` data sets. A failure is recorded, and spares the others."""
         began, done = time.perf_counter(), {}

@@ -7,9 +7,10 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxii import compiling, keys
+from jaxii import compiling
 from jaxii.errors import quietly
 from jaxii.estimation.pipeline import Pipeline
+from jaxii.randomness import keys
 from jaxii.replication.experiment import Experiment
 
 

@@ -11,8 +11,8 @@ from jaxii import linalg
 from jaxii.data.table import Table
 from jaxii.errors import DataError, OptionError, SimulationWarning, check_count, spelled, warn
 from jaxii.inference.testing import Test
-from jaxii.keys import Purpose
 from jaxii.params import Values
+from jaxii.randomness.keys import Purpose
 from jaxii.replication.experiment import Experiment, Replication
 from jaxii.results import bootstrap
 from jaxii.results.result import Result

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxii import keys
 from jaxii.errors import ConvergenceWarning, check_count, warn
 from jaxii.estimation import schedule, solver
 from jaxii.params import Space, Values
+from jaxii.randomness import keys
 from jaxii.results.origin import Origin
 from jaxii.results.record import Record
 

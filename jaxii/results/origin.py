@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxii import keys
 from jaxii.data.table import Table
 from jaxii.errors import OptionError
 from jaxii.estimation import schedule
 from jaxii.estimation.criterion import Criterion, Variance
 from jaxii.estimation.setup import Setup
+from jaxii.randomness import keys
 from jaxii.simulator import Attached
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxii import errors, keys
+from jaxii import errors
 from jaxii.auxiliary.ols import OLS
 from jaxii.data.sample import Sample
 from jaxii.data.table import TimeSeries
@@ -16,6 +16,7 @@ from jaxii.experiments.runner import sweep
 from jaxii.model import Model
 from jaxii.models import ARMA
 from jaxii.params import Param, Params
+from jaxii.randomness import keys
 from jaxii.smoothing import Smooth
 
 _ROWS, _FEW, _MANY = 500, 8, 256

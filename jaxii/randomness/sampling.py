@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxii import threefry
+from jaxii.randomness import threefry
 
 Shape = tuple[int, ...]
 

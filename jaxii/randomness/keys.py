@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxii import threefry
 from jaxii.errors import OptionError, check_count
-from jaxii.sampling import numbered
+from jaxii.randomness import threefry
+from jaxii.randomness.sampling import numbered
 
 # The wider Threefry is three times faster on a CPU, but a few samplers know only the default.
 FAST, PORTABLE = threefry.NAME, "threefry2x32"

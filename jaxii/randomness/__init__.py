@@ -1,0 +1,1 @@
+"""Where draws come from: keys, generators, and variance reduction."""
