@@ -13,6 +13,11 @@ import numpy as np
 from jaxii.errors import Error, ModelError
 
 Tree = TypeVar("Tree")
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # Whole batches go to the cores.
+    "xla_cpu_use_fusion_emitters": False,  # The older ones compile in two thirds of the time.
+}
 
 
 @contextlib.contextmanager
@@ -140,18 +145,17 @@ def _compile(
 
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
-    """On a CPU: wide vectors, and no splitting of loops, since whole batches go to the cores.
-
-    Where XLA does not know these options, do without.
-    """
-    options = {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    }
+    """Those of `_CPU_OPTIONS` that apply, and that this version of XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
+    if _known(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if _known({name: value})}
+
+
+def _known(options: dict[str, Any]) -> bool:
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True

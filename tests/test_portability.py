@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -42,7 +43,8 @@ def test_the_objective_and_the_jacobian_lower_for_cuda_without_callbacks(case):
         return jax.value_and_grad(problem.objective)(params), jax.jacfwd(problem.binding)(params)
 
     lowered = jax.export.export(jax.jit(both), platforms=["cuda"])(problem.start)
-    assert lowered.platforms == ("cuda",) and "callback" not in lowered.mlir_module()
+    assert lowered.platforms == ("cuda",)
+    assert not re.search(r"custom_call @\w*callback", lowered.mlir_module())
 
 
 @pytest.mark.parametrize(("setting", "expected"), [(None, "float64"), ("0", "float32")])

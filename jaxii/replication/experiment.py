@@ -26,6 +26,7 @@ from jaxii.simulator import Attached, Simulator
 
 _TRIES = 10  # data sets that must all fail before the fault is taken to be the user's
 _MOST_LANES = 64
+_WILD_STEP = 2.0  # standard errors
 
 
 class Replication(NamedTuple):
@@ -253,8 +254,10 @@ class Experiment:
         estimates = space.full(np.where(np.isnan(fits.gap)[:, None], np.nan, fits.point))
         errors = np.zeros_like(estimates)
         errors[:, space.free] = np.sqrt(np.abs(linalg.diagonal(fits.match.covariance)))
+        # A set number of steps defines the estimator, so only a wild last step counts against it.
+        stopped = bool(self.first.stages[-1].steps) & (fits.gap < _WILD_STEP)
         for lane, index in enumerate(indices):
-            failure = _failure(fits.converged[lane], errors[lane])
+            failure = _failure(fits.converged[lane] or stopped[lane], errors[lane])
             failure = "the statistics are not finite" if np.isnan(fits.gap[lane]) else failure
             yield Replication(
                 index, estimates[lane], errors[lane], statistic[lane], df[lane], 0.0, failure
