@@ -21,6 +21,8 @@ from jaxii.inference.testing import chi_square_tail, critical_value
 from jaxii.replication import executors
 from jaxii.replication.experiment import Experiment
 
+POWERED = 100  # Power is far from the nominal size, so about this many replications measure it.
+
 
 def normal(key, data):
     return jax.random.normal(key, data.shape)
@@ -91,14 +93,16 @@ def batch(experiment, indices):
     found = {f"covers {i}": column for i, column in enumerate(covered.T)}
     found |= {"J size": chi_square_tail(j, df) < 0.05, "good": fits.converged}
     restricted = Restricted(criterion, fits.match, fits.point)
-    for label, value in (("size", truth[0]), ("power", truth[0] - 4 * typical_error(experiment))):
+    nulls = {"size": truth[0], "power": truth[0] - 4 * typical_error(experiment)}
+    for label, value in list(nulls.items())[: 1 + (indices[0] < POWERED)]:
         _, rise, score, _, met = restricted.at(0, value)
         wald = ((fits.point[:, 0] - value) / errors[:, 0]) ** 2
         for name, statistic in (("Wald", wald), ("score", score), ("difference", rise)):
             found[f"{name} {label}"] = chi_square_tail(statistic, 1) < 0.05
         found["good"] = found["good"] & met
-    found["J power"] = chi_square_tail(restricted.floor + rise, df + 1) < 0.05
-    return pd.DataFrame(found)[: len(indices)]
+        if label == "power":
+            found["J power"] = chi_square_tail(restricted.floor + rise, df + 1) < 0.05
+    return pd.DataFrame(found, dtype=float)[: len(indices)]
 
 
 def typical_error(experiment):
@@ -116,7 +120,7 @@ def cell(design, metric, simulations, replications, seed=0):
     typical_error(experiment)
     groups = [indices for _, indices in executors.jobs(0, experiment, replications)]
     rows = pd.concat(parallel.spread(functools.partial(batch, experiment), groups))
-    return rows.drop(columns="good").mean(), int((~rows["good"]).sum())
+    return rows.drop(columns="good").mean(), int((rows["good"] == 0).sum())
 
 
 def main():
