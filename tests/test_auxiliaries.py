@@ -120,7 +120,8 @@ def differences(function, point, step=1e-5):
 
 @pytest.mark.parametrize("metric", ["wald", "lr", "lm"])
 def test_gradients_match_finite_differences(frame, metric):
-    opened, point = problem(frame, metric), {"b": 0.9, "c": 0.3}
+    # An intercept a million years away would drown the differences in rounding.
+    opened, point = problem(frame.assign(year=frame.t), metric), {"b": 0.9, "c": 0.3}
     gradient = jax.grad(opened.objective)(point)
     np.testing.assert_allclose(
         list(gradient.values()), differences(opened.objective, point), rtol=1e-6
@@ -128,8 +129,7 @@ def test_gradients_match_finite_differences(frame, metric):
     if metric == "wald":
         jacobian = jax.jacfwd(opened.binding)(point)
         expected = differences(opened.binding, point)
-        rounding = 1e-10 * (1 + opened.observed.abs().to_numpy())  # of a difference over 1e-5
-        assert np.allclose(list(jacobian.values()), expected, rtol=1e-6, atol=rounding)
+        np.testing.assert_allclose(list(jacobian.values()), expected, rtol=1e-6, atol=1e-9)
 
 
 def test_fast_influence_functions_equal_the_derivative_in_the_weights(frame):

@@ -18,6 +18,10 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+def prose(page):
+    return re.sub(r"```.*?```|`[^`]*`", "", page.read_text(), flags=re.MULTILINE | re.DOTALL)
+
+
 def public():
     for name in jaxii.__all__:
         value = getattr(jaxii, name)
@@ -38,7 +42,7 @@ def test_links_lead_to_files_and_every_page_is_linked():
     targets = {
         (page.parent / link).resolve()
         for page in PAGES
-        for link in re.findall(r"\]\((?!http|#)([^)#\s]+)[^)]*\)", page.read_text())
+        for link in re.findall(r"\]\((?!http|#)([^)#\s]+)[^)]*\)", prose(page))
     }
     assert [target for target in targets if not target.exists()] == []
     assert [page for page in PAGES[1:] if page.resolve() not in targets] == []

@@ -45,13 +45,11 @@ class Criterion:
             self.basis, self.offset = transpose(np.linalg.inv(labels.basis)), 0 * labels.offset
         self._bread = _inverse(engine.observed.slope)
         omega = self._meat(engine.observed.influence)
-        self.initial = self.variance = Variance(omega, 0 * omega, self._kept(omega, None))
-        self.likelihood = self.options.metric == "lr"
-        if self.likelihood:
+        self.initial = Variance(omega, 0 * omega, self._kept(omega, None))
+        if self.options.metric == "lr":
             self._top, _, hessian = engine.likelihood(engine.observed.theta)
-            self.root, self._unroot, _ = linalg.root(-hessian)
-        else:
-            self.reweigh(self.initial)
+            self._root, self._unroot, _ = linalg.root(-hessian)
+        self.reweigh(self.initial)
 
     @property
     def adaptive(self) -> bool:
@@ -61,8 +59,10 @@ class Criterion:
 
     def reweigh(self, variance: Variance, optimal: bool = False) -> None:
         """Take the weights from `variance`. `optimal` overrides the user's metric and weighting."""
-        self.variance, self.likelihood = variance, False
-        if optimal or self.options.weighted("optimal"):
+        self.variance, self.likelihood = variance, self.options.metric == "lr" and not optimal
+        if self.likelihood:
+            self.root = self._root
+        elif optimal or self.options.weighted("optimal"):
             self.root = linalg.whitener(variance.omega, variance.kept)
         elif self.options.weighted("diagonal"):
             own, whole = (

@@ -21,9 +21,12 @@ from jaxii.randomness import keys
 class Problem:
     """An estimation problem whose methods work under `jit`, `grad`, `hessian` and `vmap`.
 
-    The arguments are those of `estimate`, and the same seed gives the same draws. Optimal and
-    diagonal weights come from the observed data alone, since there is no estimate yet. A fit's
-    `.problem` has the weights that the fit ended with.
+    `model`, `data`, `auxiliary`, `metric`, `weighting`, `simulations`, `smoothing`, `weights`,
+    `cluster`, `covariance`, `pooled`, `extrapolate`, `sampling`, `batch_size` and `seed` mean what
+    they do in `estimate`, and the same seed gives the same draws. Here λ may be zero.
+
+    Optimal and diagonal weights come from the observed data alone, since there is no estimate yet.
+    A fit's `.problem` has the weights that the fit ended with.
 
     Attributes:
         start: The start values, as the dict that the methods take.

@@ -59,15 +59,23 @@ def run(criterion: Criterion, start: np.ndarray, diagnose: bool = True) -> Fits:
     *early, last = setup.stages
     if not early and criterion.adaptive and last.steps is None:
         early = [last]
-    point, iterations = start, 0
+    point, iterations, options = start, 0, setup.options
+    # Far from the optimum the other metrics and weightings can lead astray, so the default
+    # schedule finds its way with optimal weights.
+    guided = not options.schedule and (options.metric == "lr" or not options.weighted("optimal"))
+    if guided:
+        criterion.reweigh(criterion.initial, optimal=True)
     for stage in early:
         found = solve(criterion, stage, point, _PILOT_TOLERANCE)
         point, iterations = found.point, iterations + found.iterations
+    if guided:
+        criterion.reweigh(criterion.initial)
     if criterion.adaptive:
         criterion.reweigh(criterion.variance_at(point, last.simulations))
-        if early and early[-1] != last:  # Follow the new weights while steps are still cheap.
-            found = solve(criterion, early[-1], point, _PILOT_TOLERANCE)
-            point, iterations = found.point, iterations + found.iterations
+    if (guided or criterion.adaptive) and early and early[-1] != last:
+        # Follow the new weights while steps are still cheap.
+        found = solve(criterion, early[-1], point, _PILOT_TOLERANCE)
+        point, iterations = found.point, iterations + found.iterations
     found = solve(criterion, last, point, solver.tolerances()[0])
     found = found._replace(iterations=found.iterations + iterations)
     return conclude(criterion, found, diagnose)

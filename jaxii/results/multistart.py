@@ -1,5 +1,6 @@
 """Starting the solver from many points, to find a criterion's distinct optima."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,8 @@ import pandas as pd
 
 from jaxii.errors import ConvergenceWarning, check_count, warn
 from jaxii.estimation import schedule, solver
+from jaxii.estimation.criterion import Criterion
+from jaxii.estimation.options import Stage
 from jaxii.params import Space, Values
 from jaxii.randomness import keys
 from jaxii.results.origin import Origin
@@ -20,44 +23,54 @@ def multistart(
 ) -> pd.DataFrame:
     """See `Result.multistart`."""
     criterion = origin.criterion()
-    space, (*early, last) = criterion.setup.space, criterion.setup.stages
+    space = dataclasses.replace(criterion.setup.space, values=record.values)
     estimate, errors = record.values[space.free], np.sqrt(np.diag(record.covariance))
     if isinstance(starts, Sequence):
         points = [space.interior(space.assign(s).check().values[space.free]) for s in starts]
     else:
         points = list(_scatter(space, estimate, errors, check_count("starts", starts), seed))
-    last = type(last)(last.simulations, last.smoothing)
-    found = []
-    for point in [None, *points]:  # The fit itself comes first, as the one to beat.
-        at = (estimate if point is None else point)[None]
-        for stage in () if point is None else early:
-            at = schedule.solve(criterion, stage, at, 0.2).point
-        end = schedule.solve(criterion, last, at, 10 * solver.tolerances()[0])
-        met = end.gap[0] <= solver.tolerances()[1] and end.local.detail.jacobian[0].any(0).all()
-        found.append((2 * end.local.value[0] if met else np.nan, end.point[0], point is not None))
-    optima: list[list] = []
-    for value, point, counted in sorted(
-        (f for f in found if np.isfinite(f[0])), key=lambda f: f[0]
-    ):
-        near = [o for o in optima if (np.abs(point - o[1]) <= _SAME * errors).all()]
-        if not near:
-            optima.append([value, point, 0])
-        (near or optima[-1:])[0][2] += counted
-    if (
-        optima
-        and np.isfinite(found[0][0])
-        and (np.abs(optima[0][1] - found[0][1]) > _SAME * errors).any()
-    ):
+    # Only the last early stage is run: a very wide λ would merge the optima that are sought.
+    own = _descend(criterion, estimate, ())
+    ends = [_descend(criterion, point, criterion.setup.stages[-2:-1]) for point in points]
+    optima: list[_End] = []
+    for end in sorted(filter(None, [own, *ends]), key=lambda end: end.value):
+        if not any(optimum.holds(end) for optimum in optima):
+            optima.append(end)
+    if own is not None and not optima[0].holds(own):
         warn(
             ConvergenceWarning,
-            f"Another optimum fits better ({optima[0][0]:.4g} against {found[0][0]:.4g}). "
+            f"Another optimum fits better ({optima[0].value:.4g} against {own.value:.4g}). "
             "Estimate again with start= set to the parameters in the first row.",
         )
-    failed = sum(counted for value, _, counted in found if not np.isfinite(value))
-    optima += [[np.nan, np.full(len(estimate), np.nan), failed]] * bool(failed)
-    table = pd.DataFrame([space.full(point) for _, point, _ in optima], columns=space.layout.labels)
-    extra = {"objective": [o[0] for o in optima], "starts": [o[2] for o in optima]}
-    return pd.concat([table, pd.DataFrame(extra)], axis=1).rename_axis("optimum")
+    found = [next(i for i, o in enumerate(optima) if o.holds(end)) for end in filter(None, ends)]
+    rows = [[*space.full(o.point), o.value, found.count(i)] for i, o in enumerate(optima)]
+    if len(found) < len(ends):
+        rows.append([*np.nan * record.values, np.nan, len(ends) - len(found)])
+    columns = [*space.layout.labels, "objective", "starts"]
+    return pd.DataFrame(rows, columns=columns).rename_axis("optimum")
+
+
+@dataclasses.dataclass(frozen=True)
+class _End:
+    """Where a descent converged, with the criterion and the standard errors there."""
+
+    value: float
+    point: np.ndarray
+    errors: np.ndarray
+
+    def holds(self, other: "_End") -> bool:
+        return bool((np.abs(other.point - self.point) <= _SAME * self.errors).all())
+
+
+def _descend(criterion: Criterion, start: np.ndarray, early: Sequence[Stage]) -> _End | None:
+    point, last, (aim, accepted) = start[None], criterion.setup.stages[-1], solver.tolerances()
+    for stage in early:
+        point = schedule.solve(criterion, stage, point, 0.2).point
+    end = schedule.solve(criterion, Stage(last.simulations, last.smoothing), point, 10 * aim)
+    if not (end.gap[0] <= accepted and end.local.detail.jacobian[0].any(0).all()):
+        return None
+    errors = solver.newton_step(end.local, (point - np.inf, point + np.inf))[1]
+    return _End(2 * end.local.value[0], end.point[0], errors[0])
 
 
 def _scatter(

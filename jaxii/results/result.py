@@ -204,7 +204,8 @@ class Result:
         """The distinct optima of this fit's criterion, best first, and how many starts found each.
 
         `starts` is a list of start values, or a number of random ones, which `seed` determines.
-        A last row of NaN counts the starts that did not converge.
+        Values that a start leaves out are the fit's. A last row of NaN counts the starts that did
+        not converge.
         """
         return multistart.multistart(self._live(), self._record, starts, seed)
 
