@@ -1,4 +1,4 @@
-"""Two rewritings of a traced function that XLA does not make on a CPU. Neither changes its meaning."""
+"""Two rewritings of a traced function that XLA does not make on a CPU, for speed alone."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -47,7 +47,9 @@ def hoisted(body: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
 
     values, finish = part(shared, [], kept)(), part(rest, [*kept, *jaxpr.invars], jaxpr.outvars)
     structure = jax.tree.structure(shapes)
-    return lambda argument: structure.unflatten(finish(*values, *jax.tree.leaves(argument)))
+    return lambda argument: jax.tree.unflatten(
+        structure, finish(*values, *jax.tree.leaves(argument))
+    )
 
 
 def _primitives(equation: Any) -> Iterator[str]:
@@ -74,4 +76,4 @@ def substituted(body: Callable[[], Any], name: str, replacement: Callable[[Any],
         return core.ClosedJaxpr(closed.jaxpr.replace(eqns=equations), closed.consts)
 
     traced, shapes = jax.make_jaxpr(body, return_shape=True)()
-    return jax.tree.structure(shapes).unflatten(core.jaxpr_as_fun(swap(traced))())
+    return jax.tree.unflatten(jax.tree.structure(shapes), core.jaxpr_as_fun(swap(traced))())

@@ -1,4 +1,4 @@
-"""Imports point one way: to the same row of the table in docs/architecture.md, or an earlier one."""
+"""Imports point to the same row of the table in docs/architecture.md, or to an earlier one."""
 
 import ast
 import graphlib

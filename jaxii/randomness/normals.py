@@ -6,6 +6,7 @@ to about thirteen digits.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +32,7 @@ def erf_inv(x: Array) -> Array:
 def _coefficients() -> np.ndarray:
     from scipy.special import erfcinv, erfinv
 
-    def ratio(z: np.ndarray) -> np.ndarray:
+    def ratio(z: Any) -> Any:
         w = (_MIDDLE + _HALF_WIDTH * z) ** -2 - _SHIFT
         x = np.sqrt(-np.expm1(-w))
         return np.where(x < 0.7, erfinv(x), erfcinv(np.exp(-w) / (1 + x))) / x
