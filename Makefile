@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench notebooks
+.PHONY: demo test portability lint bench notebooks
 
 demo: $(VENV)/.has-data
 	$(BIN)/jaxii example mroz
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile --ignore tests/test_portability.py
+
+# Every built-in model compiled three more times: in float64, in float32 and for CUDA.
+portability: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -q tests/test_portability.py
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
