@@ -26,7 +26,7 @@ def apart(module, function, *arguments, environment=None, cores=None):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def timed(work, seconds=3.0, most=31):
+def timed(work, seconds=2.0, most=31):
     """The first call's result and time, the median time of later calls, and the peak memory."""
     times = []
     while len(times) < 2 or (sum(times[1:]) < seconds and len(times) <= most):

@@ -218,13 +218,14 @@ def by_estimagic(frame, start):
 
     problem = Problem(frame, len(start) == 3, by_equation)
     information = problem.likelihood(problem.observed)[1]
-    inverse = np.linalg.inv(information)
+    root = np.linalg.cholesky(information).T  # It takes weights by name only, so whiten instead.
+    inverse = root @ np.linalg.inv(information)
     fit = estimagic.estimate_msm(
-        lambda params: problem.binding(params, 300, 0.003),
-        problem.observed,
-        inverse @ problem.score_covariance(start) @ inverse,
+        lambda params: root @ problem.binding(params, 300, 0.003),
+        root @ problem.observed,
+        inverse @ problem.score_covariance(start) @ inverse.T,
         np.array(start),
         optimize_options="scipy_lbfgsb",
-        weights=information,
+        weights="identity",
     )
     return fit.params, fit.se()

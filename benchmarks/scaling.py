@@ -47,13 +47,13 @@ def sweeping():
         with jaxii.errors.quietly():
             jaxii.sweep(
                 design.model,
-                design.truths,
+                list(design.truths.values()),
                 design.covariates(0, 1000),
                 design.auxiliaries[3],
                 **options,
             )
 
-    return timed(work, seconds=10)
+    return timed(work, seconds=1)
 
 
 def main(figure=None):
