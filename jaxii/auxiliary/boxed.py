@@ -1,13 +1,12 @@
 """Maximising a likelihood whose maximum may lie on a bound, as a GARCH model's often does."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxii.auxiliary.newton import Objective
+from jaxii.auxiliary.newton import Objective, derivatives, tangent_solve
 
 _MOST_STEPS = 200
 
@@ -24,9 +23,6 @@ def maximise(objective: Objective, start: Array, lower: Array, upper: Array) -> 
         point, found = climb(objective, guess, lower, upper)
         return jnp.where(found, point, jnp.nan)
 
-    def tangent_solve(linear: Callable[[Array], Array], right: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
-
     return jax.lax.custom_root(condition, start, solve, tangent_solve)
 
 
@@ -38,13 +34,9 @@ def climb(objective: Objective, start: Array, lower: Array, upper: Array) -> tup
     """
     epsilon, identity = jnp.finfo(start.dtype).eps, jnp.eye(len(start))
 
-    def with_slope(point: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slope = jax.value_and_grad(objective)(point)
-        return slope, (value, slope)
-
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         point, radius, count, _, _ = state
-        hessian, (value, slope) = jax.jacfwd(with_slope, has_aux=True)(point)
+        value, slope, hessian = derivatives(objective, point)
         free = ~_held(point, slope, lower, upper)
         curvatures, axes = jnp.linalg.eigh(jnp.where(free & free[:, None], -hessian, identity))
         pull = axes.T @ (slope * free)

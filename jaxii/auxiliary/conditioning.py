@@ -94,6 +94,10 @@ class Variables(eqx.Module):
             read.reads,
         )
 
+    def standardised(self, observed: np.ndarray) -> np.ndarray:
+        """A `Regression`'s `observed` values in standard units."""
+        return (observed - self.centre[:, None]) / self.scale[:, None]
+
     def __call__(self, sample: Sample) -> tuple[list[Array], Array]:
         """The columns, and the weight of each row."""
         sample = samples.as_seen(sample, self.mentioned, self.reads)

@@ -52,7 +52,7 @@ class HAR(Auxiliary):
         read.check()
         conditioning.check_outcomes(read)
         variables = Variables.of(read)
-        values = (read.observed - variables.centre[:, None]) / variables.scale[:, None]
+        values = variables.standardised(read.observed)
         loadings = np.append(-np.linalg.lstsq(values[:-1].T, values[-1])[0], 1.0)
         loadings /= np.abs(loadings @ values).mean()
         means = tuple(f"{name} ~ {column.name}" for column in read.columns[:-1])

@@ -73,7 +73,7 @@ class LeadingTerm(eqx.Module):
         cls, read: Regression, variables: Variables, width: int, orders: Orders
     ) -> tuple["LeadingTerm", Block]:
         """The term whose mean has the first `width` columns of `read`, and its parameters."""
-        values = (read.observed - variables.centre[:, None]) / variables.scale[:, None]
+        values = variables.standardised(read.observed)
         terms, outcomes = values[:width], values[read.width :]
         slopes = np.linalg.lstsq(terms.T, outcomes.T)[0].T
         errors = outcomes - slopes @ terms

@@ -2,9 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +10,9 @@ from jaxtyping import Array
 
 from jaxii.auxiliary import newton, regressors
 from jaxii.auxiliary.base import Auxiliary, Labels, Lens, Vector
+from jaxii.auxiliary.conditioning import Variables
 from jaxii.auxiliary.likelihood import DensityLens
 from jaxii.data import sample as samples
-from jaxii.data.expressions import Read
-from jaxii.data.formula import Term
 from jaxii.data.reader import Reader
 from jaxii.data.sample import Sample
 from jaxii.data.table import check_binary
@@ -42,49 +39,32 @@ class Logit(Auxiliary):
         check_binary(outcome.name, read.observed[-1])
         read.check()
         _check_overlap(read)
-        centre, scale = regressors.standardise(read.observed, read.centred)
-        centre[-1], scale[-1] = 0.0, 1.0
+        variables = Variables.of(read, read.centred)
+        centre, scale = variables.centre, variables.scale
+        centre[-1], scale[-1] = 0.0, 1.0  # The outcome stays 0 or 1.
         names = tuple(f"{outcome.name} ~ {term.name}" for term in terms)
-        return LogitLens(
-            Labels(names, *read.units(centre, scale, 0), np.zeros(len(terms), bool)),
-            np.zeros(len(terms)),
-            None,
-            tuple(
-                None if c.values is None else np.where(read.mask, c.values, 0.0)
-                for c in read.columns
-            ),
-            centre,
-            scale,
-            read.mask,
-            tuple(column.simulated for column in read.columns),
-            read.mentioned,
-            read.reads,
-        )
+        labels = Labels(names, *read.units(centre, scale, 0), np.zeros(len(terms), bool))
+        return LogitLens(labels, np.zeros(len(terms)), None, variables)
 
 
 class LogitLens(DensityLens):
     """A logit on standardised regressors."""
 
-    fixed: tuple[Any, ...]
-    centre: Any
-    scale: Any
-    mask: Any
-    simulated: tuple[Term, ...] = eqx.field(static=True)
-    mentioned: tuple[str, ...] = eqx.field(static=True)
-    reads: tuple[Read, ...] = eqx.field(static=True)
+    variables: Variables
 
     def _design(self, sample: Sample) -> tuple[Array, Array, Array]:
         """Regressors, outcome and weights. Axes along which nothing varies keep length one."""
-        sample = samples.as_seen(sample, self.mentioned, self.reads)
+        own = self.variables
+        sample = samples.as_seen(sample, own.mentioned, own.reads)
         columns = []
-        for i, (fixed, factors) in enumerate(zip(self.fixed, self.simulated, strict=True)):
+        for i, (fixed, factors) in enumerate(zip(own.fixed, own.simulated, strict=True)):
             parts = [samples.evaluate(sample, factor) for factor in factors]
             values = functools.reduce(jnp.multiply, parts, jnp.ones(()) if fixed is None else fixed)
             if factors and values.shape[-len(sample.shape) :] == sample.shape:
-                values = jnp.where(self.mask, values, 0.0)
-            columns.append((values - self.centre[i]) / self.scale[i])
+                values = jnp.where(own.mask, values, 0.0)
+            columns.append((values - own.centre[i]) / own.scale[i])
         terms = jnp.stack(jnp.broadcast_arrays(*columns[:-1]))
-        return terms, columns[-1], sample.weights * self.mask
+        return terms, columns[-1], sample.weights * own.mask
 
     def rows(self, theta: Vector, sample: Sample) -> tuple[Array, Array]:
         terms, outcome, weights = self._design(sample)

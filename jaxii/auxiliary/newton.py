@@ -11,6 +11,8 @@ from jaxii.params import constrain, unconstrain
 
 Objective = Callable[[Array], Array]
 
+_MOST_STEPS = 100
+
 
 def maximise(objective: Objective, start: Array, bounds: tuple[Any, Any] | None = None) -> Array:
     """The interior maximiser of a mean log-likelihood, or NaN if Newton's method finds none."""
@@ -21,23 +23,16 @@ def maximise(objective: Objective, start: Array, bounds: tuple[Any, Any] | None 
         raw = climb(lambda raw: objective(constrain(raw, *bounds)), unconstrain(guess, *bounds))
         return constrain(raw, *bounds)
 
-    def tangent_solve(linear: Callable[[Array], Array], right: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
-
     return jax.lax.custom_root(jax.grad(objective), start, solve, tangent_solve)
 
 
-def climb(objective: Objective, start: Array, most_steps: int = 100) -> Array:
+def climb(objective: Objective, start: Array) -> Array:
     """Newton's method with step halving. It is invariant to the units of each parameter."""
     epsilon = jnp.finfo(start.dtype).eps
 
-    def with_slope(point: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slope = jax.value_and_grad(objective)(point)
-        return slope, (value, slope)
-
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         point, reach, count, _, _ = state
-        hessian, (value, slope) = jax.jacfwd(with_slope, has_aux=True)(point)
+        value, slope, hessian = derivatives(objective, point)
         size = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
         size = jnp.where(size > 0, size, 1.0)
         curvatures, axes = jnp.linalg.eigh(-hessian / jnp.outer(size, size))
@@ -59,6 +54,22 @@ def climb(objective: Objective, start: Array, most_steps: int = 100) -> Array:
 
     first = (start, jnp.ones_like(start), 0, False, False)
     point, _, _, _, found = jax.lax.while_loop(
-        lambda s: ~s[3] & (s[2] < most_steps), advance, first
+        lambda s: ~s[3] & (s[2] < _MOST_STEPS), advance, first
     )
     return jnp.where(found, point, jnp.nan)
+
+
+def derivatives(objective: Objective, point: Array) -> tuple[Array, Array, Array]:
+    """The value, the gradient and the Hessian at `point`, from one trace of `objective`."""
+
+    def with_slope(point: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, slope = jax.value_and_grad(objective)(point)
+        return slope, (value, slope)
+
+    hessian, (value, slope) = jax.jacfwd(with_slope, has_aux=True)(point)
+    return value, slope, hessian
+
+
+def tangent_solve(linear: Callable[[Array], Array], right: Array) -> Array:
+    """Solve a linearised first-order condition, as `jax.lax.custom_root` asks."""
+    return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
