@@ -96,10 +96,11 @@ def listing(names: Iterable[object], most: int = 8) -> str:
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     """Say that there is no `kind` called `name`, and suggest the nearest of `known`."""
-    options = {str(option).strip().lower(): str(option) for option in known}
+    names = dict.fromkeys(map(str, known))
+    options = {option.strip().lower(): option for option in names}
     close = difflib.get_close_matches(str(name).lower(), options, n=1)
     hint = f" Did you mean {options[close[0]]!r}?" if close else ""
-    return f"There is no {kind} {name!r}.{hint} Choose from {listing(options.values(), 20)}."
+    return f"There is no {kind} {name!r}.{hint} Choose from {listing(names, 20)}."
 
 
 def check_choice(option: str, value: object, choices: Collection[str]) -> None:
