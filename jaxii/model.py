@@ -80,8 +80,9 @@ class AbstractModel(eqx.Module):
     def generate(self, params: Params, key: PRNGKeyArray, data: Sample) -> Mapping[str, ArrayLike]:
         """One sample as it would be observed, with NaN in cells that would not be.
 
-        By default this is `simulate` at λ = 0. Among weighted copies of a row one is drawn, and
-        a row of zero weight is missing.
+        By default this is `simulate` at λ = 0. Among weighted copies of a row one is drawn. A
+        row without copies is kept with probability proportional to its weight. A row of zero
+        weight is missing.
         """
         result = self.simulate(params, self.draw(key, data), data, Smooth(jnp.zeros(())))
         if not isinstance(result, Weighted):

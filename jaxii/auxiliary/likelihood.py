@@ -25,7 +25,7 @@ class DensityLens(Lens):
 
     Attributes:
         start: Where the fit to the observed data begins.
-        bounds: Lower and upper bounds, or None. The maximum must lie strictly inside them.
+        bounds: Lower and upper bounds, or None. The default `fit` stays strictly inside them.
     """
 
     start: Any
