@@ -33,13 +33,15 @@ class Extremum:
         details: Lines for the summary.
         measures: Takes the last `Local` and returns named numbers.
         doubts: Takes the last `Local` and returns further warnings.
+        weights: The name of the column of sampling weights, if there is one.
     """
 
     method: str
     criterion: Callable[[Attached], Callable[[np.ndarray], Local]]
     details: dict[str, str]
     measures: Callable[[Local], dict[str, float]]
-    doubts: Callable[[Local], list[Doubt]] = lambda local: []
+    doubts: Callable[[Local], list[Doubt]]
+    weights: str | None = None
 
     def fit(
         self, attached: Attached, estimator: Any, data: Table, options: dict[str, Any], seed: int
@@ -81,7 +83,7 @@ class Extremum:
             *record.identification_doubts(identification),
             *self.doubts(local),
         ]
-        rows, data = report.describe_data(attached.reader)
+        rows, data = report.describe_data(attached.reader, self.weights)
         return Record(
             method=self.method,
             model=type(attached.model).__name__,

@@ -212,9 +212,10 @@ def _estimator(plan: Plan, attached: Attached, chosen: dict[str, Any]) -> Extrem
     return Extremum(
         "simulated nonlinear least squares",
         functools.partial(Criterion, plan),
-        details | ({"Weights": chosen["weights"]} if chosen["weights"] else {}),
+        details,
         functools.partial(_measures, variance),
         _doubts,
+        chosen["weights"],
     )
 
 

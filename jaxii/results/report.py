@@ -54,7 +54,7 @@ def describe(criterion: Criterion, start: np.ndarray, fits: Fits) -> Record:
     )
 
 
-def describe_data(reader: Reader, weights: str | None = None) -> tuple[int, dict[str, str]]:
+def describe_data(reader: Reader, weights: str | None) -> tuple[int, dict[str, str]]:
     """The number of rows used, and the summary's lines on them and on those left out."""
     (used, reasons), shape = usage(reader, weights), reader.table.shape
     text = f"{used:,} of {used + sum(reasons.values()):,} rows used"
