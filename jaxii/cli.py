@@ -36,7 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxii: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("jaxii: interrupted. With --store, the same command carries on.", file=sys.stderr)
+        hint = " With --store, the same command carries on." * hasattr(arguments, "store")
+        print(f"jaxii: interrupted.{hint}", file=sys.stderr)
         return 130
     return 0
 

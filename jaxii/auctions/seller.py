@@ -18,6 +18,7 @@ from jaxii.auctions.revenue import Lots
 from jaxii.data.reader import design
 from jaxii.errors import DataError, OptionError, spelled
 from jaxii.models.auction import records
+from jaxii.models.auction.model import Auction
 from jaxii.models.auction.values import Pareto
 from jaxii.params import Params
 from jaxii.results import plots
@@ -43,8 +44,6 @@ class Seller:
 
     @spelled
     def __init__(self, fit: Result, value: Amount = 0.0, quantity: Amount = 1.0):
-        from jaxii.models.auction.model import Auction  # It imports this package.
-
         attached = fit._live().attached if isinstance(fit, Result) else None
         if attached is None or not isinstance(attached.model, Auction):
             raise OptionError("Seller takes the result of estimating a jaxii.models.Auction.")

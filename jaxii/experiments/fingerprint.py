@@ -54,7 +54,7 @@ def differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
             phrases.append(f"{name} (stored {old}, now {new})" if short else name)
     # An option that `estimate` gained since the store was made is no difference.
     if stored.get("estimator") != "estimate":
-        phrases += [f"{name} (now {current[name]})" for name in current.keys() - stored.keys()]
+        phrases += [f"{name} (now {current[name]})" for name in current if name not in stored]
     return phrases
 
 

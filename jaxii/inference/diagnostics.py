@@ -74,7 +74,7 @@ def identification(
 def statistics(match: Match, names: Sequence[str]) -> pd.DataFrame:
     """Observed against simulated statistics. The t-ratios allow for what the fit absorbed."""
     absorbed = np.eye(len(names)) - match.jacobian @ match.sensitivity
-    errors = np.sqrt(np.abs(diagonal(sandwich(match.basis, match.omega))))
+    errors = _statistic_errors(match)
     left = np.sqrt(np.abs(diagonal(sandwich(match.basis @ absorbed, match.omega))))
     difference = match.basis @ (match.observed - match.simulated)
     # A statistic that is matched by construction has no t-ratio.
@@ -93,8 +93,13 @@ def sensitivity(match: Match, standardized: bool) -> np.ndarray:
     slopes = np.linalg.solve(match.basis.T, match.sensitivity.T).T
     if not standardized:
         return slopes
-    errors = np.sqrt(np.abs(diagonal(sandwich(match.basis, match.omega))))
+    errors = _statistic_errors(match)
     return slopes * errors * reciprocal(np.sqrt(diagonal(match.covariance)))[:, None]
+
+
+def _statistic_errors(match: Match) -> np.ndarray:
+    """The standard errors of observed less simulated statistics, in the user's units."""
+    return np.sqrt(np.abs(diagonal(sandwich(match.basis, match.omega))))
 
 
 def precision_loss(match: Match) -> np.ndarray:

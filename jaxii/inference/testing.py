@@ -109,7 +109,7 @@ def propagate(jacobian: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return spread
 
 
-def wald(value: np.ndarray, covariance: np.ndarray, name: str = "Wald test") -> Test:
+def wald(value: np.ndarray, covariance: np.ndarray) -> Test:
     """The test that `value` is zero. Restrictions that repeat others are not counted."""
     kept = linalg.independent(covariance, 1e-10)
     if not np.isfinite(covariance).all() or not (np.diag(covariance) > 0).all():
@@ -118,4 +118,4 @@ def wald(value: np.ndarray, covariance: np.ndarray, name: str = "Wald test") -> 
             "or unidentified ones, or its derivative is zero at the estimate."
         )
     whitened = linalg.whitener(covariance, kept) @ value
-    return Test.chi_square(name, whitened @ whitened, kept.sum())
+    return Test.chi_square("Wald test", whitened @ whitened, kept.sum())

@@ -42,7 +42,7 @@ class Bootstrap:
         self.failures = pd.Series(
             {r.number: r.failure for r in replications if r.failure}, dtype=object
         )
-        rows = [np.where(bool(r.failure), np.nan, r.estimate) for r in replications]
+        rows = estimates(replications)
         self.estimates = pd.DataFrame(rows, columns=params.index).rename_axis("replication")
         self.se, self.cov = self.estimates.std().rename("se"), self.estimates.cov()
 
@@ -147,6 +147,11 @@ def replicate(
             done += batch
             bar.update(len(batch))
     return sorted(done, key=lambda replication: replication.number)
+
+
+def estimates(replications: Sequence[Replication]) -> np.ndarray:
+    """A row for each replication, NaN where it failed."""
+    return np.array([np.where(bool(r.failure), np.nan, r.estimate) for r in replications])
 
 
 def describe_failures(reasons: Sequence[str], total: int) -> list[str]:

@@ -13,7 +13,7 @@ from jaxii.errors import DataError, OptionError, SimulationWarning, check_count,
 from jaxii.inference.testing import Test
 from jaxii.params import Values
 from jaxii.randomness.keys import Purpose
-from jaxii.replication.experiment import Experiment, Replication
+from jaxii.replication.experiment import Experiment
 from jaxii.results import bootstrap
 from jaxii.results.result import Result
 
@@ -76,14 +76,16 @@ def encompassing_test(
     for text in bootstrap.describe_failures(failures, 3 * count):
         warn(SimulationWarning, text.removesuffix(" See .failures."))
 
-    theta, shift = (_values(part) - null.params.to_numpy() for part in (first, others))
-    gamma, response = _values(second), _values(third) - _values(second)
+    theta, shift = (bootstrap.estimates(part) - null.params.to_numpy() for part in (first, others))
+    gamma = bootstrap.estimates(second)
+    response = bootstrap.estimates(third) - gamma
     paired, good = (
         linalg.finite(shift, 1) & linalg.finite(response, 1),
         linalg.finite(theta, 1) & linalg.finite(gamma, 1),
     )
-    if min(paired.sum(), good.sum()) < 2 + max(theta.shape[1], gamma.shape[1]):
-        raise OptionError(f"Only {good.sum()} replications succeeded, which is too few. Use more.")
+    usable = min(paired.sum(), good.sum())
+    if usable < 2 + max(theta.shape[1], gamma.shape[1]):
+        raise OptionError(f"Only {usable} replications succeeded, which is too few. Use more.")
     slope = linalg.left_inverse(shift[paired]) @ response[paired]
     # Row 0 is the real sample. Under the null, all rows are exchangeable.
     errors = np.vstack([rival.params.to_numpy(), (gamma - theta @ slope)[good]])
@@ -95,10 +97,6 @@ def encompassing_test(
     statistic = len(errors) * distances[0] / max(len(errors) - 1 - distances[0], 1e-12)
     pvalue = float((distances >= distances[0]).mean())
     return Test("Encompassing test (bootstrap)", float(statistic), int(kept.sum()), pvalue)
-
-
-def _values(replications: Sequence[Replication]) -> np.ndarray:
-    return np.array([np.where(bool(r.failure), np.nan, r.estimate) for r in replications])
 
 
 def _check_same_data(ours: Any, theirs: Any) -> None:

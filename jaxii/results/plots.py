@@ -12,10 +12,10 @@ from jaxii.errors import require
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#8c8c8c"
 
 
-def panels(count: int, size: tuple[float, float], columns: int = 3) -> tuple[Any, list[Any]]:
-    """A figure with `count` plain axes, each of this `size` in inches."""
+def panels(count: int, size: tuple[float, float]) -> tuple[Any, list[Any]]:
+    """A figure with `count` plain axes, three to a row, each of this `size` in inches."""
     pyplot = require("matplotlib.pyplot", "plot")
-    columns = min(columns, count)
+    columns = min(3, count)
     rows = math.ceil(count / columns)
     figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
