@@ -29,28 +29,29 @@ class MonteCarlo:
         self._done = [[part[number] for number in sorted(part)] for part in done]
         self._levels = list(cells[0]["labels"])
         names = list(dict.fromkeys(name for cell in cells for name in cell["truth"]))
-        keys = [(*c["labels"].values(), r.number) for c, part in self._pairs() for r in part]
-        index: pd.Index = pd.MultiIndex.from_tuples(keys, names=[*self._levels, "replication"])
-        index = index if self._levels else index.get_level_values(0)
+        rows, levels = [r for part in self._done for r in part], [*self._levels, "replication"]
+        index: pd.Index = pd.Index([r.number for r in rows], int, name="replication")
+        if self._levels:
+            keys = [(*c["labels"].values(), r.number) for c, part in self._pairs() for r in part]
+            index = pd.MultiIndex.from_tuples(keys, names=levels)
 
-        def wide(field: str) -> pd.DataFrame:
-            parts = [
-                pd.DataFrame(_stack(c, part, field), columns=list(c["truth"]))
-                for c, part in self._pairs()
-            ]
-            return pd.concat(parts)[names].set_axis(index)
+        def wide(field: str) -> np.ndarray:
+            blocks = [np.full((len(part), len(names)), np.nan) for part in self._done]
+            for block, (cell, part) in zip(blocks, self._pairs(), strict=True):
+                block[:, [names.index(name) for name in cell["truth"]]] = _stack(cell, part, field)
+            return np.concatenate(blocks)
 
-        facts = [r[3:] for part in self._done for r in part]
-        self.replications = table = pd.DataFrame(facts, index, list(Replication._fields[3:]))
-        table.insert(
-            2,
-            "j_pvalue",
-            testing.chi_square_tail(*table[["j_statistic", "j_df"]].to_numpy(float).T),
+        facts = {name: [getattr(r, name) for r in rows] for name in Replication._fields[3:]}
+        test = {name: np.array(facts.pop(name)) for name in ("j_statistic", "j_df")}
+        test["j_pvalue"] = testing.chi_square_tail(*test.values())
+        self.replications = pd.DataFrame(test | facts, index)
+        failed, attempts = np.array([bool(r.failure) for r in rows], bool), wide("estimate")
+        self.failures, columns = self.replications["failure"][failed], pd.Index(names)
+        self.attempts = pd.DataFrame(attempts, index, columns)
+        self.estimates, self.se = (
+            pd.DataFrame(np.where(failed[:, None], np.nan, values), index, columns)
+            for values in (attempts, wide("se"))
         )
-        failed = (table["failure"] != "").to_numpy()
-        self.attempts, self.failures = wide("estimate"), table["failure"][failed]
-        self.estimates, self.se = self.attempts.copy(), wide("se")
-        self.estimates[failed] = self.se[failed] = np.nan
 
     def __repr__(self) -> str:
         return self._brief().to_string(float_format="{:.4g}".format)

@@ -1,6 +1,7 @@
 """Random keys. Every draw is a function of a seed, a purpose and an index, and of nothing else."""
 
 import enum
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -29,6 +30,26 @@ def root(seed: int, purpose: Purpose, *path: int) -> np.ndarray:
     """Four words that determine a stream. `path` tells replications apart."""
     spawn = (int(purpose), len(path), *path)
     return np.random.SeedSequence(check_count("seed", seed, 0), spawn_key=spawn).generate_state(4)
+
+
+def roots(seed: int, purpose: Purpose, indices: Sequence[int]) -> np.ndarray:
+    """The `root` of each of some replications.
+
+    A `SeedSequence` takes longer than a small replication's fit. The index is the last word that
+    it absorbs, so that step and the output hash are taken here for all indices at once.
+    """
+    pool = np.random.SeedSequence(check_count("seed", seed, 0), spawn_key=(int(purpose), 1)).pool
+    absorbed = 4 * (max(-(-int(seed).bit_length() // 32), 4) + 2)
+    word = _hashed(np.array(indices, np.uint32)[:, None], 0x43B0D7E5, 0x931E8875, absorbed)
+    pool = np.uint32(0xCA01F9DD) * pool - np.uint32(0x4973F715) * word
+    return _hashed(pool ^ pool >> 16, 0x8B51F9DD, 0x58F38DED, 0)
+
+
+def _hashed(words: np.ndarray, first: int, factor: int, uses: int) -> np.ndarray:
+    """O'Neill's multiplicative hash, whose multiplier grows by `factor` with each use."""
+    powers = np.array([first * pow(factor, uses + k, 2**32) % 2**32 for k in range(5)], np.uint32)
+    words = (words ^ powers[:-1]) * powers[1:]
+    return words ^ words >> 16
 
 
 def key(words: ArrayLike, generator: str) -> PRNGKeyArray:

@@ -91,7 +91,7 @@ class Experiment:
 
     def roots(self, indices: Sequence[int]) -> np.ndarray:
         """The roots of each data set's simulation draws."""
-        return np.stack([keys.root(self.seed, Purpose.SIMULATION, index) for index in indices])
+        return keys.roots(self.seed, Purpose.SIMULATION, indices)
 
     @functools.cached_property
     def first(self) -> Any:
@@ -172,7 +172,7 @@ class Experiment:
         if callable(self.data) or built.attached.traits.weighted:
             return None
         lanes, point = self._generator
-        roots = np.stack([keys.root(self.seed, Purpose.DATA, index) for index in indices])
+        roots = keys.roots(self.seed, Purpose.DATA, indices)
         made = lanes.kernel(Simulator.generate)(roots, np.tile(point, (len(indices), 1)))
         data, pipelines = (
             built.pipeline.simulator.data,
