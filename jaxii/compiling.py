@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxii.errors import Error, ModelError
+from jaxii.rewriting import vectorising
 
 Tree = TypeVar("Tree")
 _CPU_OPTIONS = {
@@ -90,13 +91,14 @@ class Lanes:
     """Runs pure functions of one problem on a stack of problems, compiling each only once.
 
     A kernel is a module-level function `kernel(problem, *arrays, **constants)`. The problem and
-    every array have lanes on their first axis, and so has the result. A single fit is one lane.
+    every array have lanes on their first axis, and so has the result, but a scalar is common to
+    all lanes. A single fit is one lane.
     """
 
     def __init__(self, stacked: Any):
         arrays, self._structure = split(stacked)
         self.count = len(arrays[0])
-        self._arrays = jax.device_put(arrays)
+        self._arrays = _to_device(arrays)
 
     def kernel(self, function: Callable[..., Any], **constants: Hashable) -> Callable[..., Any]:
         """The compiled `function`, waiting for its arrays."""
@@ -110,6 +112,12 @@ def call(function: Callable[..., Any], problem: Any, *arrays: Any, **constants: 
     return jax.tree.map(lambda value: np.asarray(value)[0], result)
 
 
+@jax.jit
+def _to_device(arrays: list[Any]) -> list[Any]:
+    """Several times quicker than `jax.device_put` for many small arrays."""
+    return arrays
+
+
 def _is_array(leaf: Any) -> bool:
     return type(leaf) is np.ndarray or eqx.is_array(leaf)
 
@@ -121,12 +129,18 @@ def _compile(
     def one(arrays: list[Any], *arguments: Any) -> Any:
         return function(join(arrays, structure), *arguments, **dict(constants))
 
-    def run(*arguments: Any) -> Any:
+    def mapped(*arguments: Any) -> Any:
         if not single:
-            return jax.vmap(one)(*arguments)
+            return jax.vmap(one, jax.tree.map(lambda v: 0 if v.ndim else None, arguments))(
+                *arguments
+            )
         # Without vmap, a lone problem traces faster and its branches stay branches.
-        result = one(*jax.tree.map(lambda value: value[0], arguments))
+        result = one(*jax.tree.map(lambda value: value[0] if value.ndim else value, arguments))
         return jax.tree.map(lambda value: value[None], result)
+
+    def run(*arguments: Any) -> Any:
+        on_cpu = jax.default_backend() == "cpu"
+        return vectorising.call(mapped, *arguments) if on_cpu else mapped(*arguments)
 
     run.__name__ = function.__name__
     compiled = jax.jit(run, compiler_options=_compiler_options())

@@ -32,18 +32,29 @@ def task(function: Callable[..., Any]) -> Callable[..., Any]:
     double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def run(*arguments: Any) -> Any:
-        _state.busy = True
-        with jax.enable_x64(double):
-            return jax.block_until_ready(function(*arguments))
+        was, _state.busy = getattr(_state, "busy", False), True
+        try:
+            with jax.enable_x64(double):
+                return function(*arguments)
+        finally:
+            _state.busy = was
 
     return run
 
 
 def spread(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """Map `function`, which makes compiled calls, over `items`, keeping their order."""
-    if len(items) == 1 or alone():
+    """Map `function`, which makes compiled calls, over `items`, keeping their order.
+
+    JAX queues each thread's calls and runs them in turn, without Python. So every core gets a
+    thread and an even share, and the arrays that come back may not be ready yet.
+    """
+    threads = 1 if alone() else min(cores(), len(items))
+    if threads == 1:
         return [function(item) for item in items]
-    return list(pool().map(task(function), items))
+    share = task(lambda first: [function(item) for item in items[first::threads]])
+    others = [_lone(os.getpid(), first).submit(share, first) for first in range(1, threads)]
+    shares = [share(0), *(other.result() for other in others)]
+    return [shares[place % threads][place // threads] for place in range(len(items))]
 
 
 @contextlib.contextmanager
@@ -73,14 +84,19 @@ def _blas(with_scipy: bool) -> Any:
 
 def pool() -> ThreadPoolExecutor:
     """This process's worker threads."""
-    return _pool(os.getpid(), cores(), "jaxii")
+    return _pool(os.getpid(), cores())
 
 
 def background() -> ThreadPoolExecutor:
     """One more thread, for work that will be wanted soon."""
-    return _pool(os.getpid(), 1, "jaxii-ahead")
+    return _lone(os.getpid(), 0)
 
 
 @functools.cache
-def _pool(process: int, size: int, name: str) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(size, name)
+def _pool(process: int, size: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(size, "jaxii")
+
+
+@functools.cache
+def _lone(process: int, number: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(1, f"jaxii-{number}")

@@ -39,7 +39,7 @@ def _responses(slopes: Array, length: int) -> Array:
 def _blocked(slopes: Array, inputs: Array) -> Array:
     """Solve all blocks of periods from zero in one matrix product, then pass on how each ends.
 
-    A loop over single periods is bound by its overhead, on a CPU and still more on a GPU.
+    On an accelerator, a loop over single periods is bound by its overhead.
     """
     order, inputs = len(slopes), jnp.moveaxis(inputs, 0, -1)
     *units, periods = inputs.shape
@@ -60,13 +60,33 @@ def _blocked(slopes: Array, inputs: Array) -> Array:
     return jnp.moveaxis(values.reshape(*units, -1)[..., :periods], -1, 0)
 
 
+def _stepped(slopes: Array, inputs: Array, backwards: bool) -> Array:
+    """One period at a time. On a CPU, XLA compiles so small a loop into a single kernel."""
+    each = tuple(slopes)
+
+    def period(past: tuple[Array, ...], value: Array) -> tuple[tuple[Array, ...], Array]:
+        value = sum((slope * one for slope, one in zip(each, past, strict=True)), value)
+        return (value, *past[:-1]), value
+
+    start = (jnp.zeros_like(inputs[0]),) * len(each)
+    return jax.lax.scan(period, start, inputs, reverse=backwards)[1]
+
+
+def _run(slopes: Array, inputs: Array, backwards: bool) -> Array:
+    order = slice(None, None, -1 if backwards else 1)
+    return jax.lax.platform_dependent(
+        cpu=lambda: _stepped(slopes, inputs, backwards),
+        default=lambda: _blocked(slopes, inputs[order])[order],
+    )
+
+
 def _solve(slopes: Array, inputs: Array) -> Array:
     """As a linear solve, the algorithm itself is never differentiated."""
     return jax.lax.custom_linear_solve(
         lambda values: values - _feedback(slopes, values),
         inputs,
-        lambda _, right: _blocked(slopes, right),
-        lambda _, right: _blocked(slopes, right[::-1])[::-1],
+        lambda _, right: _run(slopes, right, False),
+        lambda _, right: _run(slopes, right, True),
     )
 
 

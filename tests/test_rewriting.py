@@ -3,35 +3,100 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import special
 
-from jaxii import rewriting
-from jaxii.randomness import normals
+from jaxii.estimation.loop import Loop
+from jaxii.rewriting import elementary, sharing, vectorising
+
+MATRIX = np.random.default_rng(0).normal(size=(4, 4)) + 4 * np.eye(4)
+DRAWS = np.random.default_rng(1).normal(size=(6, 4))
+# Steps from a vector to a vector: linear ones, affine ones and others, and look-alikes of each.
+STEPS = [
+    lambda v, x: MATRIX @ v,
+    lambda v, x: v + 3.0,
+    lambda v, x: v - x,
+    lambda v, x: v * x,
+    lambda v, x: v * v,
+    lambda v, x: v / 7.0,
+    lambda v, x: 7.0 / (1 + v**2),
+    lambda v, x: jnp.where(MATRIX[0] > 0, v, 2.0),
+    lambda v, x: jnp.where(x > 0, v, 2.0),
+    lambda v, x: jnp.roll(v, 1),
+    lambda v, x: v[np.array([3, 3, 0, 1])],
+    lambda v, x: v[jnp.argsort(x)],
+    lambda v, x: v.at[np.array([1, 1])].add(x[:2]),
+    lambda v, x: v.at[1].mul(x[0]),
+    lambda v, x: v.astype(int).astype(float),
+    lambda v, x: jnp.cumsum(v) + v.sum(),
+    lambda v, x: jnp.linalg.solve(MATRIX, v),
+    lambda v, x: jnp.linalg.solve(MATRIX + jnp.diag(x**2), v),
+    lambda v, x: jax.scipy.linalg.solve_triangular(MATRIX, v),
+    lambda v, x: jax.scipy.linalg.solve_triangular(MATRIX + jnp.diag(x**2), v),
+    lambda v, x: jax.nn.relu(v),
+]
 
 
 def test_the_fast_inverse_error_function_matches_scipy_into_the_tails():
     tails = 1 - 2.0 ** -np.arange(1, 54)
     x = np.concatenate([np.linspace(-1, 1, 10_001), tails, -tails, 1 - tails, [1.5, np.nan]])
-    np.testing.assert_allclose(normals.erf_inv(x), special.erfinv(x), rtol=1e-12)
+    np.testing.assert_allclose(jax.jit(elementary.erf_inv)(x), special.erfinv(x), rtol=1e-12)
 
 
-def test_substitution_reaches_inside_a_sampler():
-    def draw():
-        return {"e": jax.random.normal(jax.random.key(0), (1000,)), "none": None}
-
-    fast = rewriting.substituted(draw, "erf_inv", normals.erf_inv)
-    np.testing.assert_allclose(fast["e"], draw()["e"], rtol=1e-11)
-    assert "erf_inv " not in str(
-        jax.make_jaxpr(lambda: rewriting.substituted(draw, "erf_inv", jax.jit(jnp.sin)))()
-    )
+def test_the_fast_logarithms_match_numpy_over_the_whole_range():
+    sizes, edges = np.geomspace(1e-300, 1e300, 20_001), [0.0, -0.0, -1, -2, np.inf, -np.inf, np.nan]
+    x = np.concatenate([sizes, -sizes, 1 + sizes, 1 - sizes, np.linspace(-1, 3, 9_999), edges])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(jax.jit(elementary.log)(x), np.log(x), rtol=1e-15)
+        np.testing.assert_allclose(jax.jit(elementary.log1p)(x), np.log1p(x), rtol=1e-15)
 
 
-def test_hoisting_takes_shared_products_out_of_the_body():
-    matrix = jnp.arange(9.0).reshape(3, 3)
+def test_replacements_reach_inside_samplers_and_loops():
+    def work(key):
+        e = jax.random.normal(key, (3, 1000))
+        logs = jax.lax.scan(lambda total, row: (total + jnp.log(row**2), None), e[0], e)[0]
+        return {"logs": logs, "shares": jax.nn.softmax(e, 0), "none": None}
 
-    def body(vector):
-        return {"y": jnp.exp(-matrix @ matrix / 99) * vector}
+    key = jax.random.key(0)
+    fast = jax.jit(lambda key: vectorising.call(work, key))
+    for name in ("logs", "shares"):
+        np.testing.assert_allclose(fast(key)[name], work(key)[name], rtol=1e-9)
+    for name in ("erf_inv", "log", "reduce_max", "reduce_sum"):
+        assert f"= {name}" in str(jax.make_jaxpr(work)(key))
+        assert f"= {name}" not in str(jax.make_jaxpr(fast)(key))
 
-    tight = rewriting.hoisted(body, jnp.zeros(3))
-    np.testing.assert_allclose(tight(jnp.ones(3))["y"], body(jnp.ones(3))["y"])
-    assert "dot_general" not in str(jax.make_jaxpr(tight)(jnp.ones(3)))
+
+def test_shared_and_linear_products_leave_the_loop():
+    def body(x):
+        return jnp.tanh(x), MATRIX @ (jnp.tanh(x) * jnp.exp(-jnp.dot(MATRIX, MATRIX[0]) / 99))
+
+    each, finish = sharing.divided(body, DRAWS[0])
+    assert "dot_general" not in str(jax.make_jaxpr(each)(DRAWS[0]))
+    own, parts = each(DRAWS[0])
+    np.testing.assert_allclose([own, finish(parts)], body(DRAWS[0]))
+
+
+@settings(max_examples=80, deadline=None, derandomize=True, database=None)
+@given(st.lists(st.sampled_from(STEPS), min_size=1, max_size=4), st.integers(0, 4))
+def test_a_divided_function_has_the_same_mean(steps, kept):
+    def body(x):
+        values = [3 * x]
+        for step in steps:
+            values.append(step(values[-1], x))
+        return values[min(kept, len(steps))], values[-1]
+
+    each, finish = sharing.divided(body, DRAWS[0])
+    (own, parts), (first, second) = jax.vmap(each)(DRAWS), jax.vmap(body)(DRAWS)
+    np.testing.assert_allclose(own, first)
+    np.testing.assert_allclose(finish([p.mean(0) for p in parts]), second.mean(0), atol=1e-12)
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 6])
+def test_a_loop_sums_just_the_simulations_asked_for(width):
+    draws = np.where(np.isin(np.arange(6), [0, 5])[:, None], np.nan, DRAWS)
+    loop = Loop(lambda d: (None, MATRIX @ jnp.exp(d[0]) + 1), (draws, np.arange(6)), width)
+    _, totals, sizes = loop.run(1, 5, None)
+    found = loop.finish([total.sum(0) for total in totals], sizes.sum())
+    np.testing.assert_allclose(found, (np.exp(DRAWS[1:5]) @ MATRIX.T + 1).sum(0))

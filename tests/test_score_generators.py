@@ -18,7 +18,7 @@ from jaxii.auxiliary.har import HAR
 from jaxii.data.reader import Reader
 from jaxii.data.sample import replace
 from jaxii.data.table import as_table
-from jaxii.recursion import autoregress
+from jaxii.recursion import _blocked, autoregress
 
 arch = pytest.importorskip("arch")
 quick = settings(derandomize=True, deadline=None, max_examples=15)
@@ -95,6 +95,7 @@ def test_the_recursion_and_its_derivatives_match_lfilter(roots):
     adjoint = signal.lfilter([1], poly, weights[::-1], axis=0)[::-1]
     slopes = [(adjoint[k:] * expected[:-k]).sum() for k in (1, 2, 3)]
     pairs = (values, expected), (d_inputs, adjoint), (d_slopes, slopes), (forward, slopes)
+    pairs += ((jax.jit(_blocked)(-poly[1:], inputs), expected),)  # as on an accelerator
     for ours, theirs in pairs:
         np.testing.assert_allclose(ours, theirs, atol=1e-9 * np.abs(theirs).max())
 

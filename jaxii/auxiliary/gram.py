@@ -28,7 +28,7 @@ from jaxii.data.table import Table
 
 # One large matrix product does about this many multiplications in the time of one in a small.
 _SHARING_GAIN = 4
-Products = tuple[Array, Array]
+Products = tuple[Array, Array, Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,14 +67,14 @@ class Block(eqx.Module):
         return jnp.where(self.mask, simulated, 0.0), weights * self.mask
 
     def products(self, sample: Sample) -> Products:
-        """Cross-products among the fixed vectors, and of the simulated vectors with all."""
+        """Cross-products among the fixed vectors, of the simulated with them, and among those."""
 
-        def one(copy: Sample) -> tuple[Array, Array]:
+        def one(copy: Sample) -> tuple[Array, Array, Array]:
             simulated, weights = self.vectors(copy)
-            return weights, _cross(simulated, self.fixed, weights)
+            return weights, *_cross(simulated, self.fixed, weights)
 
-        weights, moving = samples.over_copies(one, sample)
-        return (self.fixed * weights) @ self.fixed.T, moving
+        weights, *moving = samples.over_copies(one, sample)
+        return (self.fixed * weights) @ self.fixed.T, *moving
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,28 +85,34 @@ class Place:
     index: tuple[tuple[int, ...], ...]
 
 
-def gather(products: Sequence[Products], places: Sequence[Place], columns: np.ndarray) -> Array:
-    """For each place, the cross-products of a row of `columns`. A column of -1 gives zeros."""
-    parts, size = max(len(place.index) for place in places), columns.shape[1]
-    index = np.zeros((len(places), parts, size, size), int)
-    tables, starts = [jnp.zeros(1)], {}
-    for row, place, chosen in zip(index, places, columns, strict=True):
-        fixed, moving = products[place.block]
-        at = np.array(place.index)[:, np.maximum(chosen, 0)]
-        low, high = np.minimum(at[:, None], at[..., None]), np.maximum(at[:, None], at[..., None])
-        live = (chosen >= 0) & (chosen[:, None] >= 0)
-        # Leaving out what is not read keeps products of covariates the same for all simulations.
-        for table, first, wanted in (
-            (fixed, 0, high < len(fixed)),
-            (moving, len(fixed), high >= len(fixed)),
-        ):
-            if (wanted & live).any():
-                if (place.block, first) not in starts:
-                    starts[place.block, first] = sum(len(t) for t in tables)
-                    tables.append(table.reshape(-1))
-                found = starts[place.block, first] + (high - first) * table.shape[1] + low
-                row[: len(at)] += found * (wanted & live)
-    return jnp.concatenate(tables)[index].sum(1)
+def gather(
+    products: Sequence[Products], places: Sequence[Place], rows: np.ndarray, columns: np.ndarray
+) -> Any:
+    """For each place, the cross-products of its `rows` with its `columns`. −1 gives zeros.
+
+    Only the tables that are read take part. Products of covariates then stay the same for all
+    simulations, and products that nothing needs are never formed.
+    """
+    shape = len(places), max(len(place.index) for place in places), rows.shape[1], columns.shape[1]
+    # Fixed and simulated tables are read apart, since only the simulated have derivatives.
+    indices = np.zeros((2, *shape), int)
+    tables: tuple[dict[Any, Any], ...] = {None: jnp.zeros(1)}, {None: jnp.zeros(1)}
+    for number, place in enumerate(places):
+        own, positions = products[place.block], np.array(place.index)
+        left, right = positions[:, rows[number], None], positions[:, None, columns[number]]
+        low, high, first = np.minimum(left, right), np.maximum(left, right), len(own[0])
+        live = (rows[number, :, None] >= 0) & (columns[number] >= 0)
+        for kind, table in enumerate(own):
+            wanted = live & ((low >= first) * 1 + (high >= first) == kind)
+            if wanted.any():
+                read = tables[kind > 0]
+                read.setdefault((place.block, kind), table.reshape(-1))
+                start = sum(map(len, list(read.values())[: list(read).index((place.block, kind))]))
+                found = (high - first * (kind > 0)) * table.shape[1] + low - first * (kind > 1)
+                indices[int(kind > 0), number, : len(positions)] += (start + found) * wanted
+    pairs = zip(tables, indices, strict=True)
+    parts = [jnp.concatenate([*read.values()])[at].sum(1) for read, at in pairs if at.any()]
+    return sum(parts[1:], parts[0])
 
 
 Scaling = tuple[np.ndarray, np.ndarray]
@@ -240,26 +246,25 @@ def _take(values: Any, periods: tuple[int, ...] | None) -> Any:
 
 
 @jax.custom_jvp
-def _cross(simulated: Array, fixed: Array, weights: Array) -> Array:
-    return jnp.concatenate(
-        [simulated @ (fixed * weights).T, simulated @ (simulated * weights).T], 1
-    )
+def _cross(simulated: Array, fixed: Array, weights: Array) -> tuple[Array, Array]:
+    return simulated @ (fixed * weights).T, simulated @ (simulated * weights).T
 
 
 @functools.partial(_cross.defjvp, symbolic_zeros=True)
-def _cross_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _cross_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     """The product of the simulated vectors is symmetric, so half of its derivative suffices."""
     simulated, fixed, weights = primals
     moved, moved_fixed, moved_weights = (
         None if isinstance(t, jax.custom_derivatives.SymbolicZero) else t for t in tangents
     )
-    value = _cross(*primals)
-    change = jnp.zeros_like(value)
+    values = _cross(*primals)
+    mixed, own = map(jnp.zeros_like, values)
     if moved is not None:
         half = moved @ (simulated * weights).T
-        change += jnp.concatenate([moved @ (fixed * weights).T, half + half.T], 1)
+        mixed, own = moved @ (fixed * weights).T, half + half.T
     if moved_weights is not None:
-        change += (simulated * moved_weights) @ jnp.concatenate([fixed, simulated]).T
+        shifted = simulated * moved_weights
+        mixed, own = mixed + shifted @ fixed.T, own + shifted @ simulated.T
     if moved_fixed is not None:
-        change = change.at[:, : len(fixed)].add((simulated * weights) @ moved_fixed.T)
-    return value, change
+        mixed += (simulated * weights) @ moved_fixed.T
+    return values, (mixed, own)

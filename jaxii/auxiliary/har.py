@@ -106,7 +106,7 @@ class HARLens(Lens):
 
     def fit(self, sample: Sample, start: Vector | None) -> Vector:
         pairs = zip(self.systems, self._grams(sample)[0], strict=True)
-        return jnp.concatenate([system.fit(gram[:-1, :-1], gram) for system, gram in pairs])
+        return jnp.concatenate([system.fit(gram[:-1, :-1], gram[:, -1:]) for system, gram in pairs])
 
     def score(self, theta: Vector, sample: Sample) -> Vector:
         pairs = zip(self._each(theta), self._grams(sample)[0], strict=True)
@@ -121,7 +121,7 @@ class HARLens(Lens):
         def one(copy: Sample) -> tuple[Array, Array]:
             designs, weights = self._designs(copy)
             terms = jnp.concatenate([
-                system.terms(own, jnp.stack(design).reshape(1, len(design), -1))
+                system.terms(own, jnp.stack(design).reshape(len(design), -1))
                 for (system, own), design in zip(self._each(theta), designs, strict=True)
             ]).reshape(-1, *weights.shape)  # fmt: skip
             return by_unit(terms, weights), by_unit(weights[None] != 0, weights)

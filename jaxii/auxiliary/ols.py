@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxii.auxiliary import gram, regressors
-from jaxii.auxiliary.base import Auxiliary, ByUnit, Labels, Lens, Vector, mean_influence
+from jaxii.auxiliary import gram, regressors, residuals
+from jaxii.auxiliary.base import Auxiliary, ByUnit, Labels, Lens, Vector
 from jaxii.auxiliary.regressors import Regression
 from jaxii.auxiliary.systems import System
 from jaxii.data.reader import Reader
-from jaxii.data.sample import Sample, over_copies
+from jaxii.data.sample import Sample
 from jaxii.errors import DataError, OptionError, spelled
+
+_ALL = slice(None)
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -91,19 +93,26 @@ class Group:
         index[self.real] = np.arange(len(theta))
         return jnp.append(theta, 0.0)[index.reshape(len(self.systems), -1)]
 
-    def grams(self, products: list[gram.Products]) -> tuple[Array, Array, Array]:
-        """Each padded system's mean cross-products, of regressors and in full, and its size."""
+    def sizes(self, products: list[gram.Products]) -> Array:
+        """The total weight of each system's rows."""
+        return jnp.stack([products[p.block][0][0, 0] * len(p.index) for p in self.places])
+
+    def grams(self, products: list[gram.Products], rows: slice = _ALL, of: slice = _ALL) -> Array:
+        """Each padded system's mean cross-products, of some columns with some others."""
         width, widths = self.padded.width, [system.width for system in self.systems]
         columns = np.tile(np.arange(width + len(self.padded.uses)), (len(widths), 1))
         for row, own in zip(columns, widths, strict=True):
             row[own:width], row[width:] = -1, row[width:] - (width - own)
-        sizes = jnp.stack([products[p.block][0][0, 0] * len(p.index) for p in self.places])
+        filler = (np.eye(columns.shape[1]) * (columns < 0)[:, None])[:, rows, of]
+        totals = gram.gather(products, self.places, columns[:, rows], columns[:, of])
+        return totals / self.sizes(products)[:, None, None] + filler
 
-        def means(chosen: np.ndarray) -> Array:
-            filler = np.eye(chosen.shape[1]) * (chosen < 0)[:, None]
-            return gram.gather(products, self.places, chosen) / sizes[:, None, None] + filler
-
-        return means(columns[:, :width]), means(columns), sizes
+    def fit(self, products: list[gram.Products]) -> Vector:
+        """The statistics of all the systems."""
+        terms, outcomes = slice(self.padded.width), slice(self.padded.width, None)
+        right = self.grams(products, _ALL if self.padded.variance else terms, outcomes)
+        fits = jax.vmap(self.padded.fit)(self.grams(products, terms, terms), right)
+        return fits.reshape(-1)[self.real]
 
 
 class OLSLens(Lens):
@@ -112,50 +121,38 @@ class OLSLens(Lens):
     blocks: tuple[gram.Block, ...]
     groups: tuple[Group, ...] = eqx.field(static=True)
 
-    def _each(self, sample: Sample) -> Iterator[tuple[Group, slice, Array, Array, Array]]:
+    def _each(self, theta: Vector, sample: Sample) -> Iterator[tuple[Group, Array, Array, Array]]:
         products, first = [block.products(sample) for block in self.blocks], 0
         for group in self.groups:
-            yield group, slice(first, first + len(group.real)), *group.grams(products)
+            own = group.pad(theta[first : first + len(group.real)])
+            yield group, own, group.grams(products), group.sizes(products)
             first += len(group.real)
 
     def fit(self, sample: Sample, start: Vector | None) -> Vector:
-        return jnp.concatenate([
-            jax.vmap(group.padded.fit)(regressors, grams).reshape(-1)[group.real]
-            for group, _, regressors, grams, _ in self._each(sample)
-        ])  # fmt: skip
+        products = [block.products(sample) for block in self.blocks]
+        return jnp.concatenate([group.fit(products) for group in self.groups])
 
     def score(self, theta: Vector, sample: Sample) -> Vector:
         return jnp.concatenate([
-            jax.vmap(group.padded.score)(group.pad(theta[at]), grams).reshape(-1)[group.real]
-            for group, at, _, grams, _ in self._each(sample)
+            jax.vmap(group.padded.score)(own, grams).reshape(-1)[group.real]
+            for group, own, grams, _ in self._each(theta, sample)
         ])  # fmt: skip
 
     def loglik(self, theta: Vector, sample: Sample) -> Array:
         return jnp.stack([
-            jax.vmap(group.padded.loglik)(group.pad(theta[at]), grams) @ sizes
-            for group, at, _, grams, sizes in self._each(sample)
+            jax.vmap(group.padded.loglik)(own, grams) @ sizes
+            for group, own, grams, sizes in self._each(theta, sample)
         ]).sum()  # fmt: skip
 
     def influence(self, theta: Vector, sample: Sample) -> ByUnit:
-        units = sample.shape[-1]
         members = [pair for g in self.groups for pair in zip(g.systems, g.places, strict=True)]
-        thetas = jnp.split(theta, np.cumsum([system.size for system, _ in members])[:-1])
-
-        def to_units(values: Array, block: gram.Block) -> Array:
-            if len(sample.shape) == 1 and block.periods is not None:
-                return jnp.zeros((len(values), units)).at[:, np.array(block.periods)].set(values)
-            return values.reshape(len(values), -1, units).sum(1)
-
-        def totals(copy: Sample) -> list[tuple[Array, Array]]:
-            parts, built = [], [(block, *block.vectors(copy)) for block in self.blocks]
-            for (system, place), own in zip(members, thetas, strict=True):
-                block, simulated, weights = built[place.block]
-                columns = jnp.concatenate([block.fixed, simulated])[np.array(place.index)]
-                terms, count = system.terms(own, columns) * weights, weights[None] * len(columns)
-                parts.append((to_units(terms, block), to_units(count, block)))
-            return parts
-
-        return jnp.concatenate([mean_influence(*part) for part in over_copies(totals, sample)])
+        parts, first = [], 0
+        for number, run in itertools.groupby(members, lambda pair: pair[1].block):
+            own = list(run)
+            at = slice(first, first + sum(system.size for system, _ in own))
+            parts.append(residuals.influence(self.blocks[number], own, theta[at], sample))
+            first = at.stop
+        return jnp.concatenate(parts)
 
     def trouble(self, statistic: int) -> str:
         return "The regressors are collinear, or an outcome that is a regressor does not vary."

@@ -1,6 +1,7 @@
 """The algebra of least squares, given the cross-products of regressors and outcomes."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -25,15 +26,16 @@ class System:
     width: int
     variance: bool
 
-    @property
+    @functools.cached_property
     def slopes(self) -> np.ndarray:
         """The regressor and the equation of each coefficient."""
         return np.array([(i, j) for j, used in enumerate(self.uses) for i in used]).T
 
-    @property
+    @functools.cached_property
     def pairs(self) -> np.ndarray:
         """The two equations of each residual covariance."""
-        return np.array(np.tril_indices(len(self.uses) if self.variance else 0))
+        pairs = [(i, j) for i in range(len(self.uses) * self.variance) for j in range(i + 1)]
+        return np.array(pairs, int).reshape(-1, 2).T
 
     @property
     def size(self) -> int:
@@ -45,23 +47,25 @@ class System:
         """Whether all equations have all regressors."""
         return all(used == tuple(range(self.width)) for used in self.uses)
 
-    def fit(self, regressors: Gram, gram: Gram) -> Array:
-        """θ. The block of `gram` for the `regressors` comes apart, as simulations may share it."""
-        right = gram[: self.width, self.width :]
+    def fit(self, regressors: Gram, outcomes: Float[Array, "columns equations"]) -> Array:
+        """θ, from two blocks of a gram. Without variances, `outcomes` needs no rows of its own."""
+        right = outcomes[: self.width]
         if self.joint:
             solved = _solve(regressors, right)
             theta = solved.T.reshape(-1)
-            squares = gram[self.width :, self.width :] - (right[:, :, None] * solved[:, None]).sum(
-                0
-            )
         else:
             uses = map(np.array, self.uses)
             parts = (
                 _solve(regressors[np.ix_(u, u)], right[u, j, None]) for j, u in enumerate(uses)
             )
             theta = jnp.concatenate(list(parts))[:, 0]
-            squares = self._moments(theta, gram)[1]
-        return jnp.concatenate([theta, self._lower(squares)]) if self.variance else theta
+        if not self.variance:
+            return theta
+        if self.joint:
+            squares = outcomes[self.width :] - (right[:, :, None] * solved[:, None]).sum(0)
+        else:
+            squares = self._moments(theta, jnp.block([[regressors, right], [outcomes.T]]))[1]
+        return jnp.concatenate([theta, self._lower(squares)])
 
     def score(self, theta: Array, gram: Gram) -> Array:
         """The mean estimating equations: for one equation, the Gaussian score."""
@@ -69,15 +73,14 @@ class System:
         means = crossed[: self.width].T.reshape(-1) if self.joint else crossed[*self.slopes]
         if self.variance:
             means = jnp.concatenate([means, self._lower(squares) - theta[len(means) :]])
-        return means * self._precisions(theta)
+        return means * self.precisions(theta)
 
-    def terms(self, theta: Array, columns: Float[Array, "parts columns cells"]) -> Array:
-        """Each cell's term in `score`, up to a constant, summed over the parts."""
-        errors = (columns[:, :, None] * self._loadings(theta)[:, :, None]).sum(1)
+    def terms(self, theta: Array, columns: Float[Array, "columns cells"]) -> Array:
+        """Each cell's term in `score`, up to a constant."""
+        errors = self._loadings(theta).T @ columns
         (rows, equations), (first, second) = self.slopes, self.pairs
-        left = jnp.concatenate([columns[:, rows], errors[:, first]], 1)
-        products = left * errors[:, np.concatenate([equations, second])]
-        return products.sum(0) * self._precisions(theta)[:, None]
+        left = jnp.concatenate([columns[rows], errors[first]])
+        return left * errors[np.concatenate([equations, second])] * self.precisions(theta)[:, None]
 
     def loglik(self, theta: Array, gram: Gram) -> Array:
         """The mean Gaussian log-likelihood. A covariance that is no statistic is concentrated out.
@@ -98,10 +101,20 @@ class System:
             return -jnp.log(jnp.diag(root)).sum() - misfit / 2
         value = (jnp.log(jnp.diag(claimed)) + jnp.diag(found) / jnp.diag(claimed)).sum()
         if self.variance:
-            best = self._moments(self.fit(gram[: self.width, : self.width], gram), gram)[1]
+            blocks = gram[: self.width, : self.width], gram[:, self.width :]
+            best = self._moments(self.fit(*blocks), gram)[1]
             scale = jnp.outer(jnp.diag(best), jnp.diag(best))
             value += (jnp.tril(claimed - best, -1) ** 2 / scale).sum()
         return -value / 2
+
+    def precisions(self, theta: Array) -> Array:
+        """The factors that turn mean products of columns and residuals into the score."""
+        if not self.variance:
+            return jnp.ones(self.size)
+        first, second = self.pairs
+        own = 1 / theta[self.slopes.shape[1] + np.flatnonzero(first == second)]
+        pairs = own[first] * own[second] / (1 + (first == second))
+        return jnp.concatenate([own[self.slopes[1]], pairs])
 
     def _lower(self, matrix: Array) -> Array:
         return matrix[0] if len(self.uses) == 1 else matrix[*self.pairs]
@@ -120,14 +133,6 @@ class System:
         loadings = self._loadings(theta)
         crossed = (gram[:, :, None] * loadings).sum(1)
         return crossed, (loadings[:, :, None] * crossed[:, None]).sum(0)
-
-    def _precisions(self, theta: Array) -> Array:
-        if not self.variance:
-            return jnp.ones(self.size)
-        first, second = self.pairs
-        own = 1 / theta[self.slopes.shape[1] + np.flatnonzero(first == second)]
-        pairs = own[first] * own[second] / (1 + (first == second))
-        return jnp.concatenate([own[self.slopes[1]], pairs])
 
 
 def _solve(matrix: Gram, right: Array) -> Array:

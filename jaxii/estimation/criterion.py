@@ -105,12 +105,12 @@ class Criterion:
         if self.options.sampling == "sobol":  # Its points are balanced in aligned blocks.
             half = min(count, sampling.BLOCK)
         used = 2 * half if count >= 2 * half else half
-        shares = np.repeat([[1.0, 1.0], [0.5, -0.5]], half, 1) / half
-        shares[0] = (np.arange(2 * half) < used) / used
-        sums = self.engine.influence(free, 0.0, shares if random else np.array([[1.0], [0.0]]))
-        omega = self._meat(observed - sums[:, 0])
+        halves = [range(half), range(half, 2 * half)] if random else [range(1)]
+        means = self.engine.influence(free, 0.0, halves)
         # The difference between two halves is pure simulation noise.
-        noise = self._meat(sums[:, 1]) * 2 * half / used
+        apart = (means[-1] - means[0]) / 2
+        noise = self._meat(apart) * 2 * half / used
+        omega = self._meat(observed - means[0] - apart if used > half else observed - means[0])
         if not spec.mean_corrected:
             plain = self.options.sampling == "independent"
             noise = self.initial.omega * random / count if plain else noise * used / count

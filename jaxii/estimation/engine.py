@@ -4,7 +4,9 @@ The batch is the only compiled shape, so stages and fits with different S share 
 memory does not grow with S. Batches are queued without waiting, and fetched in groups.
 """
 
+import functools
 import math
+from collections.abc import Sequence
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
@@ -16,6 +18,7 @@ from jaxii.estimation.pipeline import Observed, Pipeline
 from jaxii.estimation.setup import Setup
 
 _KEPT_DRAW_BYTES = 256 * memory.MIB  # Past this, draws are made again from their keys.
+_AHEAD_BYTES = 32 * memory.MIB
 _KEPT_SLOPES = 64
 _GROUP_BYTES = 32 * memory.MIB
 _GROUP_BATCHES = 64
@@ -28,13 +31,11 @@ class Binding(NamedTuple):
         mean: Their mean over the simulations.
         jacobian: Its derivative, statistics by parameters.
         each: The statistics of each simulation.
-        slopes: The Jacobians of the first few simulations.
     """
 
     mean: Any
     jacobian: Any
     each: Any
-    slopes: Any
 
 
 class Engine:
@@ -46,35 +47,46 @@ class Engine:
     def __init__(self, setup: Setup, pipelines: Pipeline, roots: np.ndarray, bar: Any, ahead: bool):
         self.setup, self.bar = setup, progress.Silent() if bar is None else bar
         self.pipelines, self.roots, self._lanes = pipelines, roots, compiling.Lanes(pipelines)
-        self._draw = self._lanes.kernel(Pipeline.draw)
+        self._kernel = functools.cache(self._lanes.kernel)
         self._kept: dict[tuple[int, int], Any] = {}
-        self._last: tuple[Any, Binding] | None = None
+        self._last: tuple[Any, Binding, Any] = None, Binding(None, None, None), None
         self._ahead: dict[tuple[int, int], Future[Any]] = {}
         if ahead and not (parallel.alone() or setup.options.pooled):
             self._draw_ahead()
-        observed = self._lanes.kernel(Pipeline.observe)()
+        observed = self._kernel(Pipeline.observe)()
         self._theta = observed.theta
         self.observed = Observed(*(np.asarray(part, float) for part in observed))
 
     def likelihood(self, theta: np.ndarray) -> tuple[np.ndarray, ...]:
         """The observed log-likelihood at `theta`, with its gradient and Hessian."""
-        parts = self._lanes.kernel(Pipeline.likelihood)(np.asarray(theta, self._theta.dtype))
+        parts = self._kernel(Pipeline.likelihood)(np.asarray(theta, self._theta.dtype))
         return tuple(np.asarray(part, float) for part in parts)
 
     def binding(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> Binding:
         """The first `count` simulations' statistics and Jacobian at the parameters `free`."""
-        request = free.tobytes(), smoothing, count, pooled
-        if self._last is None or self._last[0] != request:
-            self._last = request, self._binding(self._point(free, smoothing), count, pooled)
-        return self._last[1]
+        return self._remembered(free, smoothing, count, pooled, singly=False)[0]
 
-    def _binding(self, point: Any, count: int, pooled: bool) -> Binding:
-        linearise = self._lanes.kernel(Pipeline.linearise, width=self.setup.width, pooled=pooled)
+    def slopes(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> np.ndarray:
+        """The Jacobian of each of the first few of those. The same `binding` then costs nothing."""
+        return self._remembered(free, smoothing, count, pooled, singly=True)[1]
+
+    def _remembered(
+        self, free: np.ndarray, smoothing: float, count: int, pooled: bool, singly: bool
+    ) -> tuple[Binding, Any]:
+        request, last = (free.tobytes(), smoothing, count, pooled), self._last
+        if last[0] != request or (singly and last[2] is None):
+            made = self._binding(self._point(free, smoothing), count, pooled, singly)
+            last = self._last = request, *made
+        return last[1:]
+
+    def _binding(self, point: Any, count: int, pooled: bool, singly: bool) -> tuple[Binding, Any]:
+        linearise = self._kernel(Pipeline.linearise, width=self.setup.width, pooled=pooled)
         size = count if pooled else self.setup.batch
 
         def batch(first: int) -> Any:
-            wanted = np.full(len(point), min(size, count - first), np.int32)
-            return linearise(self._theta, point, self._draws(first, size), wanted)
+            wanted, apart = min(size, count - first), singly and first < _KEPT_SLOPES
+            draws = self._draws(first, size)
+            return linearise(self._theta, point, draws, np.int32(wanted), np.bool_(apart))
 
         width = 8 * size * math.prod(point.shape) * len(self.setup.names)
         group = size * int(np.clip(_GROUP_BYTES // width, 1, _GROUP_BATCHES))
@@ -85,27 +97,31 @@ class Engine:
             block = block[:, : count - first]
             each.append(block[:, :, 0].copy())
             total = total + block[:, :, 1:].sum(1)
-            slopes = block[:, :_KEPT_SLOPES, 1:].swapaxes(-1, -2) if slopes is None else slopes
+            if singly and not first:
+                slopes = block[:, :_KEPT_SLOPES, 1:].swapaxes(-1, -2)
             self.bar.update(min(group, count - first))
         values = np.concatenate(each, 1)
-        return Binding(values.mean(1), np.swapaxes(total, -1, -2) / values.shape[1], values, slopes)
+        return Binding(values.mean(1), np.swapaxes(total, -1, -2) / values.shape[1], values), slopes
 
-    def influence(self, free: np.ndarray, smoothing: float, shares: np.ndarray) -> np.ndarray:
-        """Sums of the simulations' influence functions, weighted by each row of `shares`."""
-        kernel = self._lanes.kernel(Pipeline.influence, width=self.setup.width)
-        point, size, count = self._point(free, smoothing), self.setup.batch, shares.shape[1]
-        padded = np.pad(shares, ((0, 0), (0, size))).astype(self._theta.dtype)
+    def influence(self, free: np.ndarray, smoothing: float, sets: Sequence[range]) -> np.ndarray:
+        """The mean influence function of each set of simulations, with sets first."""
+        kernel = self._kernel(Pipeline.influence, width=self.setup.width)
+        point, size = self._point(free, smoothing), self.setup.batch
+        jobs = [
+            (place, first, max(own.start - first, 0), min(own.stop - first, size))
+            for place, own in enumerate(sets)
+            for first in range(own.start // size * size, own.stop, size)
+        ]
 
-        def batch(first: int) -> Any:
-            part = np.tile(padded[:, first : first + size], (len(point), 1, 1))
-            wanted = np.full(len(point), min(size, count - first), np.int32)
-            return kernel(self._theta, point, self._draws(first, size), part, wanted)
+        def batch(job: tuple[int, ...]) -> Any:
+            return kernel(self._theta, point, self._draws(job[1], size), *map(np.int32, job[2:]))
 
-        group, total = size * parallel.cores(), np.zeros(())
-        for first in range(0, count, group):
-            parts = parallel.spread(batch, range(first, min(first + group, count), size))
-            total = sum((np.asarray(part, float) for part in parts), total)
-        return total
+        means, cores = np.zeros((len(sets), *self.observed.influence.shape)), parallel.cores()
+        for group in (jobs[at : at + cores] for at in range(0, len(jobs), cores)):
+            for (place, *_), part in zip(group, parallel.spread(batch, group), strict=True):
+                means[place] += np.asarray(part)
+        means /= np.reshape([len(own) for own in sets], (-1, 1, 1, 1))
+        return means
 
     def _point(self, free: np.ndarray, smoothing: float) -> Any:
         point = np.concatenate([free, np.full((len(free), 1), smoothing)], 1)
@@ -121,12 +137,11 @@ class Engine:
         return draws
 
     def _draw_ahead(self) -> None:
-        """Have an idle core make the draws that will be kept, while the first stages run."""
+        """Have an idle core make later stages' draws, while the first stages run."""
         size, count = self.setup.batch, self.setup.stages[-1].simulations
+        count = min(count, _AHEAD_BYTES // (self.setup.attached.traits.draw_bytes + 4096))
         make, worker = parallel.task(self._make), parallel.background()
         for first in range(0, count, size):
-            if not self._keeps(first + size):
-                break
             self._ahead[first, size] = worker.submit(make, first, size)
 
     def _keeps(self, count: int) -> bool:
@@ -140,4 +155,4 @@ class Engine:
             mesh = jax.sharding.Mesh(np.array(devices), ("simulations",))
             spec = jax.sharding.PartitionSpec(None, "simulations")
             indices = jax.device_put(indices, jax.sharding.NamedSharding(mesh, spec))
-        return self._draw(self.roots, indices)
+        return self._kernel(Pipeline.draw)(self.roots, indices)

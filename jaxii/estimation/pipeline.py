@@ -1,7 +1,5 @@
 """From parameters to statistics: the pure functions that every metric and estimator shares."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxii import rewriting
 from jaxii.auxiliary.base import Lens, Vector
 from jaxii.data.sample import Sample, replace
+from jaxii.estimation.loop import Loop
 from jaxii.params import Params
-from jaxii.randomness import normals
 from jaxii.simulator import Simulator
 
 
@@ -100,21 +97,26 @@ class Pipeline(eqx.Module):
 
     def draw(self, root: Array, indices: Array) -> PyTree:
         """The shocks of some simulations."""
-        draw = functools.partial(self.simulator.draw, root, indices)
-        if jax.default_backend() != "cpu":
-            return draw()
-        return rewriting.substituted(draw, "erf_inv", normals.erf_inv)
+        return self.simulator.draw(root, indices)
 
     def linearise(
-        self, theta: Vector, point: Array, draws: PyTree, count: Array, width: int, pooled: bool
+        self,
+        theta: Vector,
+        point: Array,
+        draws: PyTree,
+        count: Array,
+        singly: Array,
+        width: int,
+        pooled: bool,
     ) -> Float[Array, "simulations 1+parameters statistics"]:
         """The statistics of the first `count` simulations in `draws`, and their derivatives.
 
-        `point` is the parameters, then λ. Simulations are mapped `width` at a time, so that
-        their intermediate values stay in cache.
+        `point` is the parameters, then λ. Simulations are mapped `width` at a time, so that their
+        intermediate values stay in cache. Unless `singly`, only the sum of the derivatives over
+        the simulations has a meaning.
         """
 
-        def one(draw: PyTree) -> Array:
+        def one(draw: PyTree) -> tuple[Array, Array]:
             def statistics(free: Array) -> Vector:
                 return self.statistics(self.simulator.params(free), theta, point[-1], draw, pooled)
 
@@ -122,19 +124,31 @@ class Pipeline(eqx.Module):
                 return jax.jvp(statistics, (point[:-1],), (direction,))
 
             value, slopes = jax.vmap(push, out_axes=(None, 0))(jnp.eye(len(point) - 1))
-            return jnp.concatenate([value[None], slopes])
+            return value[None], slopes
 
-        if pooled or width == len(draws[1]):
-            return one(draws)[None] if pooled else jax.vmap(one)(draws)
-        group = _by_group(one, draws, width)
-        empty = jnp.zeros((len(draws[1]) // width, width, len(point), len(theta)))
-        done = jax.lax.fori_loop(0, -(-count // width), lambda i, d: d.at[i].set(group(i)), empty)
-        return done.reshape(-1, *empty.shape[2:])
+        if pooled:
+            return jnp.concatenate(one(draws))[None]
+        if width == len(draws[1]):
+            return jnp.concatenate(jax.vmap(one)(draws), 1)
+        loop, groups = Loop(one, draws, width), -(-count // width)
+        stride = jnp.where(singly, 1, groups)
+
+        def block(number: Array, done: tuple[Array, Array]) -> tuple[Array, Array]:
+            first = number * stride * width
+            last = jnp.minimum(first + stride * width, count)
+            values, totals, sizes = loop.run(first, last, done[0])
+            slopes = jax.vmap(loop.finish)(totals, sizes)
+            return values, done[1].at[number].set(slopes)
+
+        rows = len(draws[1]) // width, width
+        empty = jnp.zeros((*rows, 1, len(theta))), jnp.zeros((*rows, len(point) - 1, len(theta)))
+        done = jax.lax.fori_loop(0, groups // stride, block, empty)
+        return jnp.concatenate(done, 2).reshape(-1, len(point), len(theta))
 
     def influence(
-        self, theta: Vector, point: Array, draws: PyTree, shares: Array, count: Array, width: int
-    ) -> Float[Array, "sums statistics units"]:
-        """Each unit's influence, summed over `count` simulations with each row of `shares`."""
+        self, theta: Vector, point: Array, draws: PyTree, first: Array, last: Array, width: int
+    ) -> Float[Array, "statistics units"]:
+        """Each unit's influence, summed over the simulations from `first` up to `last`."""
         simulator, lens, data = self.simulator, self.lens, self.simulator.data
         params = simulator.params(point[:-1])
 
@@ -142,38 +156,19 @@ class Pipeline(eqx.Module):
             return simulator.model.first_stage(replace(data, weights=data.weights * factors))
 
         ones = jnp.ones(data.shape[-1])
-        first = first_stage(ones)
-        reach = jax.jacrev(first_stage)(ones) if first else {}
+        early = first_stage(ones)
+        reach = jax.jacrev(first_stage)(ones) if early else {}
 
-        def one(draw: PyTree) -> Array:
+        def one(draw: PyTree) -> tuple[None, Array]:
             def score(estimated: Params) -> Vector:
                 return lens.score(theta, simulator.run(params | estimated, draw, point[-1]))
 
             influence = lens.influence(theta, simulator.run(params, draw, point[-1]))
             # A unit also moves the simulations through whatever was estimated from it first.
-            for name, slope in (jax.jacfwd(score)(first) if first else {}).items():
+            for name, slope in (jax.jacfwd(score)(early) if early else {}).items():
                 influence += jnp.tensordot(slope, reach[name], slope.ndim - 1)
-            return influence
+            return None, influence
 
-        def add(total: Array, each: Array, weights: Array) -> Array:
-            return total + (
-                weights[:, 0, None, None] * each if width == 1 else jnp.tensordot(weights, each, 1)
-            )
-
-        total = jnp.zeros((len(shares), len(theta), data.shape[-1]))
-        if width == len(draws[1]):
-            return self._clustered(add(total, jax.vmap(one)(draws), shares))
-        group, parts = _by_group(one, draws, width), shares.reshape(len(shares), -1, width)
-        steps = -(-count // width)
-        total = jax.lax.fori_loop(0, steps, lambda i, t: add(t, group(i), parts[:, i]), total)
-        return self._clustered(total)
-
-
-def _by_group(one: Callable[[PyTree], Array], draws: PyTree, width: int) -> Callable[[Any], Array]:
-    """The function from a group's number to `one` of each of its `width` simulations."""
-
-    def group(index: Any) -> PyTree:
-        return jax.tree.map(lambda d: jax.lax.dynamic_slice_in_dim(d, index * width, width), draws)
-
-    body = rewriting.hoisted(jax.vmap(one), group(0))
-    return lambda index: body(group(index))
+        loop = Loop(one, draws, width)
+        _, totals, sizes = loop.run(first, last, None)
+        return self._clustered(loop.finish([total.sum(0) for total in totals], sizes.sum()))

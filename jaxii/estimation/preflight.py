@@ -58,12 +58,13 @@ def check_start(criterion: Criterion) -> np.ndarray:
         )
     root = criterion.engine.roots[0]
     _check_coding(setup, root)
+    saturated = setup.attached.traits.smoothed and _saturated(criterion, start)
     local = criterion.local(start[None], stage)
     if not local.finite[0]:
         raise _not_finite(setup, root, local.detail)
     _check_statistics_move(criterion, local.detail)
     idle, shrunk = ~local.detail.jacobian[0].any(0), start
-    if setup.attached.traits.smoothed and _saturated(local.detail):
+    if saturated:
         shrunk, binding = _shrunk(criterion, local)
         idle &= ~binding.jacobian[0].any(0)
     # A parameter may be idle just here, as a slope is when its scale starts at zero.
@@ -103,10 +104,14 @@ def _check_statistics_move(criterion: Criterion, binding: Any) -> None:
         )
 
 
-def _saturated(binding: Any) -> bool:
+def _saturated(criterion: Criterion, point: np.ndarray) -> bool:
     """Whether so few choices are in doubt that some derivative is zero or mostly noise."""
-    signal = np.square(binding.jacobian[0]).sum(0)
-    return bool((binding.slopes[0].var(0).sum(0) >= 0.1 * binding.each.shape[1] * signal).any())
+    stage, engine = criterion.setup.stages[0], criterion.engine
+    request = point[None], stage.smoothing, stage.simulations, criterion.setup.options.pooled
+    slopes, binding = engine.slopes(*request)[0], engine.binding(*request)
+    with np.errstate(all="ignore"):
+        signal = np.square(binding.jacobian[0]).sum(0)
+        return bool((slopes.var(0).sum(0) >= 0.1 * binding.each.shape[1] * signal).any())
 
 
 def _shrunk(criterion: Criterion, best: Any) -> tuple[np.ndarray, Any]:
@@ -119,8 +124,9 @@ def _shrunk(criterion: Criterion, best: Any) -> tuple[np.ndarray, Any]:
     bounds = (space.lower[space.free], space.upper[space.free])
     for power in range(1, 13):
         point = space.interior(np.clip(setup.start * 10.0**-power, *bounds))
+        saturated = _saturated(criterion, point)
         local = criterion.local(point[None], setup.stages[0])
-        usable = local.finite[0] and not _saturated(local.detail)
+        usable = local.finite[0] and not saturated
         if usable and (start is first or local.value[0] < best.value[0]):
             start, best = point, local
     return start, best.detail

@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxii import compiling, linalg
+from jaxii import compiling, linalg, parallel
 from jaxii.estimation import descent, solver
 from jaxii.estimation.criterion import Criterion
 from jaxii.estimation.engine import Binding, Engine
@@ -54,7 +55,7 @@ def begin(
 
 
 def run(criterion: Criterion, start: np.ndarray, diagnose: bool = True) -> Fits:
-    """Estimate from `start`. `diagnose` also measures the smoothing bias."""
+    """Estimate from `start`. `diagnose` also measures smoothing bias and the Jacobian's noise."""
     setup = criterion.setup
     *early, last = setup.stages
     if not early and criterion.adaptive and last.steps is None:
@@ -110,14 +111,26 @@ def conclude(criterion: Criterion, found: solver.Solution, diagnose: bool) -> Fi
         there = engine.binding(point, stage.smoothing, count, pooled).mean
         return np.where(unchecked[:, None], there - last.each[:, :count].mean(1) - moved, 0.0)
 
-    bent, shift = bend(few) if unchecked.any() else 0 * moved, 0 * moved
-    if diagnose and traits.smoothed:
-        shift = last.each[:, :few].mean(1) + moved + bent
-        shift = shift - engine.binding(point, 0.0, few, pooled).mean
-
-    variance, precise = criterion.variance_at(point, stage.simulations), last
     enough = min(_SMOOTH_JACOBIAN // setup.cells, 100)
-    if traits.smoothed and traits.random and stage.simulations < enough:
+    noisy = traits.smoothed and traits.random and stage.simulations < enough
+
+    def checks() -> tuple[np.ndarray, np.ndarray, Any]:
+        wanted = diagnose and traits.random and not noisy
+        slopes = engine.slopes(point, stage.smoothing, few, pooled) if wanted else None
+        bent, shift = bend(few) if unchecked.any() else 0 * moved, 0 * moved
+        if diagnose and traits.smoothed:
+            shift = last.each[:, :few].mean(1) + moved + bent
+            shift = shift - engine.binding(point, 0.0, few, pooled).mean
+        return bent, shift, slopes
+
+    # Where neither part would fill the cores by itself, they run side by side.
+    parts = checks, functools.partial(criterion.variance_at, point, stage.simulations)
+    (bent, shift, slopes), variance = (
+        parallel.spread(_quietly, parts) if few <= setup.batch else map(_quietly, parts)
+    )
+    precise = last
+    if noisy:
+        slopes = engine.slopes(point, stage.smoothing, enough, False) if diagnose else None
         precise = engine.binding(point, stage.smoothing, enough, False)
     whitener = linalg.whitener(variance.omega, variance.kept)
     match = Match(
@@ -129,7 +142,7 @@ def conclude(criterion: Criterion, found: solver.Solution, diagnose: bool) -> Fi
         variance.simulation_noise,
         variance.kept,
         shift,
-        _jacobian_noise(whitener, precise),
+        _jacobian_noise(whitener, precise, slopes),
         criterion.basis,
         criterion.offset,
         flat_parameters(whitener @ linalg.tamed(precise.jacobian)),
@@ -149,9 +162,13 @@ def conclude(criterion: Criterion, found: solver.Solution, diagnose: bool) -> Fi
     return Fits(point, converged, gap, found.on_bound, found.iterations, objective, match)
 
 
-def _jacobian_noise(whitener: np.ndarray, binding: Binding) -> np.ndarray:
-    kept, count = binding.slopes.shape[1], binding.each.shape[1]
-    errors = whitener[:, None] @ linalg.tamed(
-        binding.slopes - binding.slopes.mean(1, keepdims=True)
-    )
-    return (transpose(errors) @ errors).sum(1) / (max(kept - 1, 1) * count)
+@np.errstate(all="ignore")  # The setting does not pass to another thread.
+def _quietly(work: Callable[[], Any]) -> Any:
+    return work()
+
+
+def _jacobian_noise(whitener: np.ndarray, binding: Binding, slopes: Any) -> np.ndarray:
+    slopes = binding.jacobian[:, None] if slopes is None else slopes
+    errors = whitener[:, None] @ linalg.tamed(slopes - slopes.mean(1, keepdims=True))
+    errors = errors.reshape(len(errors), -1, errors.shape[-1])
+    return transpose(errors) @ errors / (max(slopes.shape[1] - 1, 1) * binding.each.shape[1])

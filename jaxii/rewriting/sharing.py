@@ -1,0 +1,87 @@
+"""Taking work out of a loop over simulations.
+
+A simulator is written for one sample. Some of its work is the same for all samples, such as the
+solution of a dynamic program, and can come before the loop. Some is linear, such as a regression
+on covariates, and where only its mean is wanted can come after the loop, applied to a mean.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from jaxii.rewriting.program import Program, variables
+
+# These are worth keeping. Elementwise work is cheaper to repeat, fused, than to store and reload.
+_COSTLY = {
+    *("dot_general", "reduce_sum", "sort", "transpose", "gather"),
+    *("while", "scan", "cholesky", "lu", "triangular_solve"),
+}
+# With their integer and boolean operands held, these are affine in all the others together.
+_AFFINE = {
+    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "select_n"),
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "copy", "pad"),
+    *("concatenate", "stack", "split", "unstack", "slice", "gather", "scatter", "scatter-add"),
+}
+
+
+def divided(body: Callable[[Any], tuple[Any, Any]], example: Any) -> tuple[Any, Any]:
+    """Divide `body`, which returns a pair `(own, averaged)`, into `each` and `finish`.
+
+    `each(argument)` returns `(own, parts)`. The mean of `averaged` over many arguments is `finish`
+    of the mean of their `parts`. What ignores the argument is done now. `example` gives its shapes.
+    """
+    program = Program.trace(body, example)
+    own, averaged = program.outputs
+    varying, kept, equations = set(program.inputs), [], []
+    for equation in program.needed(program.outputs):
+        if equation.effects or not varying.isdisjoint(variables(equation.invars)):
+            varying.update(equation.outvars)
+            equations.append(equation)
+        elif not _COSTLY.isdisjoint(_primitives(equation)):
+            kept += equation.outvars
+
+    inside, after = set(variables(jax.tree.leaves(own))), variables(jax.tree.leaves(averaged))
+    for equation in reversed(equations):
+        if inside.isdisjoint(equation.outvars) and _affine(equation, varying):
+            after += variables(equation.invars)
+        else:
+            inside.update(equation.outvars, variables(equation.invars))
+    inside.update(program.inputs)
+    parts = [v for v in dict.fromkeys(after) if v in inside and v in varying]
+    shared = program.run(kept, [], [], effects=False)
+
+    def each(argument: Any) -> Any:
+        values = [*shared, *jax.tree.leaves(argument)]
+        return program.run((own, parts), [*kept, *program.inputs], values)
+
+    def finish(means: list[Any]) -> Any:
+        return program.run(averaged, [*kept, *parts], [*shared, *means], effects=False)
+
+    return each, finish
+
+
+def _affine(equation: Any, varying: set[Any]) -> bool:
+    """Whether `equation` is affine in those of its operands that vary, so commutes with a mean."""
+    name, operands = equation.primitive.name, equation.invars
+    moving = [i for i, v in enumerate(operands) if not isinstance(v, core.Literal) and v in varying]
+    if equation.effects or not all(map(_real, [*(operands[i] for i in moving), *equation.outvars])):
+        return False
+    if name in ("mul", "dot_general"):
+        return len(moving) == 1
+    if name == "custom_linear_solve":  # The matrix comes first, and the right side after it.
+        return moving[0] >= sum(equation.params["const_lengths"])
+    return name in _AFFINE or (name, moving) in (("div", [0]), ("triangular_solve", [1]))
+
+
+def _real(variable: Any) -> bool:
+    return bool(jnp.issubdtype(variable.aval.dtype, jnp.floating))
+
+
+def _primitives(equation: Any) -> Iterator[str]:
+    yield equation.primitive.name
+    for inner in core.jaxprs_in_params(equation.params):
+        for one in inner.eqns:
+            yield from _primitives(one)
