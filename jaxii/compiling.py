@@ -17,6 +17,7 @@ Tree = TypeVar("Tree")
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # Whole batches go to the cores.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # It reuses what is in cache.
     "xla_cpu_use_fusion_emitters": False,  # The older ones compile in two thirds of the time.
 }
 
@@ -78,7 +79,10 @@ def stack(trees: Sequence[Tree]) -> Tree:
 def repeat(tree: Tree, lanes: int) -> Tree:
     """The same pytree in each of several lanes."""
     arrays, structure = split(tree)
-    return join([np.broadcast_to(a, (lanes, *np.shape(a))) for a in arrays], structure)
+    arrays = [np.asarray(array)[None] for array in arrays]
+    if lanes > 1:
+        arrays = [np.broadcast_to(array, (lanes, *array.shape[1:])) for array in arrays]
+    return join(arrays, structure)
 
 
 def signature(tree: Any) -> Hashable:

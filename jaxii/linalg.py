@@ -98,4 +98,12 @@ def left_inverse(matrix: np.ndarray, tolerance: float = 1e-13) -> np.ndarray:
     """The pseudo-inverse, computed with columns of unit length so that units do not matter."""
     matrix = tamed(matrix)
     scale = reciprocal(np.linalg.norm(matrix, axis=-2))
-    return scale[..., None] * np.linalg.pinv(matrix * scale[..., None, :], tolerance)
+    matrix = matrix * scale[..., None, :]
+    inverse, products = transpose(matrix).copy(), transpose(matrix) @ matrix
+    # With a unit diagonal, the least eigenvalue exceeds a third of the determinant. The normal
+    # equations are then accurate, and many times quicker than a singular value decomposition.
+    easy = np.linalg.det(products) > 1e-3
+    inverse[easy] = np.linalg.solve(products[easy], inverse[easy])
+    if not easy.all():
+        inverse[~easy] = np.linalg.pinv(matrix[~easy], tolerance)
+    return scale[..., None] * inverse

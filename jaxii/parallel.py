@@ -83,8 +83,8 @@ def _blas(with_scipy: bool) -> Any:
 
 
 def pool() -> ThreadPoolExecutor:
-    """This process's worker threads."""
-    return _pool(os.getpid(), cores())
+    """This process's worker threads. The extra one fills in while another waits for Python."""
+    return _pool(os.getpid(), cores() + 1)
 
 
 def background() -> ThreadPoolExecutor:

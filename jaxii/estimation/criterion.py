@@ -9,7 +9,7 @@ import pandas as pd
 from jaxii import linalg
 from jaxii.auxiliary.base import Labels
 from jaxii.errors import OptionError
-from jaxii.estimation.engine import Engine
+from jaxii.estimation.engine import Binding, Engine
 from jaxii.estimation.options import Stage
 from jaxii.estimation.solver import Local
 from jaxii.inference import covariance
@@ -60,6 +60,7 @@ class Criterion:
     def reweigh(self, variance: Variance, optimal: bool = False) -> None:
         """Take the weights from `variance`. `optimal` overrides the user's metric and weighting."""
         self.variance, self.likelihood = variance, self.options.metric == "lr" and not optimal
+        self._last: tuple[Any, Any] = None, None
         if self.likelihood:
             self.root = self._root
         elif optimal or self.options.weighted("optimal"):
@@ -76,28 +77,35 @@ class Criterion:
     def local(self, free: np.ndarray, stage: Stage) -> Local:
         """Half the criterion at `free`, as a least squares problem."""
         binding = self.engine.binding(free, stage.smoothing, stage.simulations, self.options.pooled)
-        root = self.root
-        with np.errstate(all="ignore"):
-            if self.likelihood:
-                value, gradient, hessian = self.engine.likelihood(binding.mean)
-                here, unroot, concave = linalg.root(-hessian)
-                # Far from the data the likelihood need not be concave. At their fit it is.
-                root = np.where(concave[:, None, None], here, root)
-                unroot = np.where(concave[:, None, None], unroot, self._unroot)
-                value, residual = self._top - value, -apply(unroot, gradient)
-            else:
-                residual = apply(root, binding.mean - self.target)
-                value = np.square(residual).sum(-1) / 2
-            noise = sandwich(root, self.variance.omega)
-            return Local(value, residual, root @ binding.jacobian, noise, binding)
+        last = self._last
+        if last[0] is not binding:
+            last = self._last = binding, self._local(binding)
+        return last[1]
 
-    def variance_at(self, free: np.ndarray, count: int) -> Variance:
+    @np.errstate(all="ignore")
+    def _local(self, binding: Binding) -> Local:
+        root = self.root
+        if self.likelihood:
+            value, gradient, hessian = self.engine.likelihood(binding.mean)
+            here, unroot, concave = linalg.root(-hessian)
+            # Far from the data the likelihood need not be concave. At their fit it is.
+            root = np.where(concave[:, None, None], here, root)
+            unroot = np.where(concave[:, None, None], unroot, self._unroot)
+            value, residual = self._top - value, -apply(unroot, gradient)
+        else:
+            residual = apply(root, binding.mean - self.target)
+            value = np.square(residual).sum(-1) / 2
+        noise = sandwich(root, self.variance.omega)
+        return Local(value, residual, root @ binding.jacobian, noise, binding)
+
+    def variance_at(self, free: np.ndarray, count: int, diagnose: bool = False) -> Variance:
         """The covariance of the observed statistics less the mean of `count` simulated ones.
 
         Each unit contributes its observed influence less its mean simulated one. That is right
         when the auxiliary model misses the conditional mean, and it carries the simulation noise
         of any kind of draws. The simulations are exact (λ = 0), so that statistics which repeat
-        each other given the covariates are found to do so.
+        each other given the covariates are found to do so. Without `diagnose`, Ω is the same but
+        its part due to simulation may be left at zero.
         """
         spec, observed = self.setup.covariance, self.engine.observed.influence
         random = self.setup.attached.traits.random
@@ -105,7 +113,8 @@ class Criterion:
         if self.options.sampling == "sobol":  # Its points are balanced in aligned blocks.
             half = min(count, sampling.BLOCK)
         used = 2 * half if count >= 2 * half else half
-        halves = [range(half), range(half, 2 * half)] if random else [range(1)]
+        second = random and (diagnose or half < count or not spec.mean_corrected)
+        halves = [range(half if random else 1), *[range(half, 2 * half)] * second]
         means = self.engine.influence(free, 0.0, halves)
         # The difference between two halves is pure simulation noise.
         apart = (means[-1] - means[0]) / 2

@@ -17,6 +17,7 @@ from jaxii import compiling, memory, parallel, progress
 from jaxii.estimation.pipeline import Observed, Pipeline
 from jaxii.estimation.setup import Setup
 
+CHECKING = 20  # simulations for the smoothing bias, and for checking an unevaluated last step
 _KEPT_DRAW_BYTES = 256 * memory.MIB  # Past this, draws are made again from their keys.
 _AHEAD_BYTES = 32 * memory.MIB
 _KEPT_SLOPES = 64
@@ -132,7 +133,7 @@ class Engine:
             return self._kept[first, size]
         ahead = self._ahead.pop((first, size), None)
         draws = self._make(first, size) if ahead is None or ahead.cancel() else ahead.result()
-        if self._keeps(first + size):
+        if self._keeps(first, size):
             self._kept[first, size] = draws
         return draws
 
@@ -144,9 +145,12 @@ class Engine:
         for first in range(0, count, size):
             self._ahead[first, size] = worker.submit(make, first, size)
 
-    def _keeps(self, count: int) -> bool:
+    def _keeps(self, first: int, size: int) -> bool:
+        """Whether a batch's draws will be wanted again, and there is room for them."""
+        again = [stage.simulations for stage in self.setup.stages if stage.steps != 1]
         budget = _KEPT_DRAW_BYTES if jax.default_backend() == "cpu" else memory.limit() / 4
-        return count * (len(self.roots) * self.setup.attached.traits.draw_bytes + 4096) <= budget
+        each = len(self.roots) * self.setup.attached.traits.draw_bytes + 4096
+        return first < max([CHECKING, *again]) and (first + size) * each <= budget
 
     def _make(self, first: int, size: int) -> Any:
         numbers, devices = np.arange(first, first + size, dtype=np.uint32), self.setup.devices

@@ -10,7 +10,7 @@ import numpy as np
 from jaxii import compiling, linalg, parallel
 from jaxii.estimation import descent, solver
 from jaxii.estimation.criterion import Criterion
-from jaxii.estimation.engine import Binding, Engine
+from jaxii.estimation.engine import CHECKING, Binding, Engine
 from jaxii.estimation.options import Stage
 from jaxii.estimation.pipeline import Pipeline
 from jaxii.estimation.setup import Setup
@@ -19,7 +19,6 @@ from jaxii.linalg import apply, transpose
 
 _PILOT_TOLERANCE = 0.2  # An early stage only supplies a start and the weights.
 _NEWTON_TOLERANCE = 0.25  # what may be left after a last step that was not iterated
-_CHECKING = 20  # simulations for the smoothing bias, and for checking that last step
 _SMOOTH_JACOBIAN = 200_000  # simulated cells that make a Jacobian at a small λ precise enough
 
 
@@ -102,7 +101,7 @@ def conclude(criterion: Criterion, found: solver.Solution, diagnose: bool) -> Fi
     setup, engine, stage = criterion.setup, criterion.engine, criterion.setup.stages[-1]
     traits, pooled, point = setup.attached.traits, setup.options.pooled, found.point
     last: Binding = found.local.detail
-    few = stage.simulations if pooled else min(stage.simulations, _CHECKING)
+    few = stage.simulations if pooled else min(stage.simulations, CHECKING)
     gap, accepted = found.gap, solver.tolerances()[1]
     unchecked, moved = found.step.any(-1) & (gap > accepted), apply(last.jacobian, found.step)
 
@@ -124,7 +123,7 @@ def conclude(criterion: Criterion, found: solver.Solution, diagnose: bool) -> Fi
         return bent, shift, slopes
 
     # Where neither part would fill the cores by itself, they run side by side.
-    parts = checks, functools.partial(criterion.variance_at, point, stage.simulations)
+    parts = checks, functools.partial(criterion.variance_at, point, stage.simulations, diagnose)
     (bent, shift, slopes), variance = (
         parallel.spread(_quietly, parts) if few <= setup.batch else map(_quietly, parts)
     )

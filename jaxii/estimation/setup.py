@@ -22,8 +22,9 @@ from jaxii.model import AbstractModel
 from jaxii.params import Space
 from jaxii.simulator import Attached
 
-_CPU_WIDTH_BYTES = 0.6 * memory.MIB  # What is mapped at once, with its tangents, stays in cache.
+_CPU_WIDTH_BYTES = 0.2 * memory.MIB  # What is mapped at once, with its tangents, stays in cache.
 _CPU_BATCH_BYTES = 1.2 * memory.MIB  # of draws
+_CPU_LANES_BATCH_BYTES = 8 * memory.MIB
 _SERIES_WIDTH = 16  # A recursion over time is vectorised across simulations alone.
 
 
@@ -114,6 +115,15 @@ def complete(attached: Attached, auxiliary: Any, options: Options) -> Setup:
     batch, width = _batch(attached, stages, options.batch_size, len(devices))
     _check_memory(attached, len(lens.labels.names), stages, width, options.pooled)
     return Setup(attached, pipeline, options, stages, covariance, groups, batch, width, devices)
+
+
+def among(setup: Setup, lanes: int) -> Setup:
+    """The setup for one of several `lanes`. On a CPU they, not the simulations, fill a step."""
+    if lanes == 1 or setup.options.batch_size is not None or jax.default_backend() != "cpu":
+        return setup
+    count, draws = setup.stages[-1].simulations, lanes * setup.attached.traits.draw_bytes
+    calls = max(math.ceil(count * draws / _CPU_LANES_BATCH_BYTES), 1)
+    return dataclasses.replace(setup, batch=math.ceil(count / calls), width=1)
 
 
 def row_weights(table: Table, name: str | None) -> np.ndarray | None:

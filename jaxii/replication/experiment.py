@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -25,7 +26,9 @@ from jaxii.randomness.keys import Purpose
 from jaxii.simulator import Attached, Simulator
 
 _TRIES = 10  # data sets that must all fail before the fault is taken to be the user's
-_MOST_LANES = 64
+_CPU_LANE_BYTES = memory.MIB
+_CPU_SMALL_BYTES = 16 * memory.MIB  # over all simulations. A larger fit gains nothing from lanes.
+_USUAL_LANES, _MOST_LANES = 64, 256
 _WILD_STEP = 2.0  # standard errors
 
 
@@ -52,6 +55,7 @@ class Experiment:
         estimator: None for indirect inference, which is mapped over several data sets at once.
         lanes: How many data sets to map over, or None to choose by their size.
         template: A setup on real data to take the auxiliary model's form from.
+        expected: About how many data sets there will be. Only a large study fills very many lanes.
     """
 
     model: AbstractModel
@@ -62,6 +66,7 @@ class Experiment:
     estimator: Callable[..., Any] | None = None
     lanes: int | None = None
     template: Setup | None = None
+    expected: int = 0
 
     def fields(self) -> dict[str, Any]:
         """What defines the experiment, without what has been cached."""
@@ -72,9 +77,15 @@ class Experiment:
 
     def source(self, index: int) -> tuple[Table, Table, Attached]:
         """Data set `index`'s covariates: as given, as prepared, and joined to the true model."""
-        given = as_table(
-            self.data(self.integer(Purpose.COVARIATES, index)) if callable(self.data) else self.data
-        )
+        if callable(self.data):
+            return self._joined(as_table(self.data(self.integer(Purpose.COVARIATES, index))))
+        return self._common_source
+
+    @functools.cached_property
+    def _common_source(self) -> tuple[Table, Table, Attached]:
+        return self._joined(as_table(self.data))
+
+    def _joined(self, given: Table) -> tuple[Table, Table, Attached]:
         table, space = simulator.prepare(self.model, given)
         space = space.assign(self.truth, every=True).check()
         return given, table, simulator.attach(self.model, table.copy(), space)
@@ -118,13 +129,19 @@ class Experiment:
 
     @functools.cached_property
     def width(self) -> int:
-        """How many data sets go through together. It depends on their shape, not their number."""
+        """How many data sets go through together."""
         if self.estimator or self.first.options.optimizer is not None or self.first.devices:
             return 1
-        room = 2 * memory.MIB if jax.default_backend() == "cpu" else memory.limit() / 32
-        held = self.first.stages[-1].simulations if self.first.options.pooled else self.first.width
-        fitting = int(np.clip(room // (self.first.working_bytes * held), 1, _MOST_LANES))
-        return self.lanes or (fitting if fitting >= 4 else 1)
+        built, on_cpu = self.first, jax.default_backend() == "cpu"
+        count = built.stages[-1].simulations
+        held = count if built.options.pooled else setup.among(built, 2).width
+        room = _CPU_LANE_BYTES if on_cpu else memory.limit() / 32
+        most = _USUAL_LANES
+        if self.expected > _MOST_LANES:
+            most = math.ceil(self.expected / math.ceil(self.expected / _MOST_LANES))
+        fitting = int(np.clip(room // (built.working_bytes * held), 1, most))
+        small = not on_cpu or built.working_bytes * count < _CPU_SMALL_BYTES
+        return self.lanes or (fitting if small and fitting >= 4 else 1)
 
     @parallel.one_blas_thread()
     def run(self, indices: Sequence[int]) -> list[Replication]:
@@ -148,22 +165,22 @@ class Experiment:
     def criteria(self, indices: Sequence[int]) -> Iterator[tuple[list[int], Any]]:
         """Groups of data sets with the criterion that has them as its first lanes, or a failure."""
         padded = [*indices, *[indices[0]] * (self.width - len(indices))]
-        pipelines = self.stacked(padded)
+        pipelines, built = self.stacked(padded), setup.among(self.first, self.width)
         if pipelines is not None:
-            yield list(indices), schedule.begin(self.first, self.roots(padded), pipelines)
+            yield list(indices), schedule.begin(built, self.roots(padded), pipelines)
             return
         groups: dict[Any, dict[int, Setup]] = {}
         for index in indices:
-            built = self._attempt(self._build, index)
-            if isinstance(built, Replication):
-                yield [index], built
+            own = self._attempt(self._build, index)
+            if isinstance(own, Replication):
+                yield [index], own
             else:
-                groups.setdefault(compiling.signature(built.pipeline), {})[index] = built
+                groups.setdefault(compiling.signature(own.pipeline), {})[index] = own
         for group in groups.values():
             padded = [*group, *[min(group)] * (self.width - len(group))]
             pipelines = compiling.stack([group[index].pipeline for index in padded])
             # One schedule serves all, so that no result depends on which data sets share a group.
-            common = dataclasses.replace(self.first, pipeline=group[min(group)].pipeline)
+            common = dataclasses.replace(built, pipeline=group[min(group)].pipeline)
             yield list(group), schedule.begin(common, self.roots(padded), pipelines)
 
     def stacked(self, indices: Sequence[int]) -> Pipeline | None:
@@ -228,7 +245,7 @@ class Experiment:
         test = fit.j_test()
         estimate, se = (column[self.labels].to_numpy() for column in (fit.params, fit.se))
         return Replication(
-            index, estimate, se, test.statistic, test.df, 0.0, _failure(fit.converged, se)
+            index, estimate, se, test.statistic, test.df, 0.0, str(_failure(fit.converged, se))
         )
 
     def _attempt(self, work: Callable[[int], Any], index: int) -> Any:
@@ -256,15 +273,15 @@ class Experiment:
         errors[:, space.free] = np.sqrt(np.abs(linalg.diagonal(fits.match.covariance)))
         # A set number of steps defines the estimator, so only a wild last step counts against it.
         stopped = bool(self.first.stages[-1].steps) & (fits.gap < _WILD_STEP)
-        for lane, index in enumerate(indices):
-            failure = _failure(fits.converged[lane] or stopped[lane], errors[lane])
-            failure = "the statistics are not finite" if np.isnan(fits.gap[lane]) else failure
-            yield Replication(
-                index, estimates[lane], errors[lane], statistic[lane], df[lane], 0.0, failure
-            )
+        failures = _failure(fits.converged | stopped, errors)
+        failures = np.where(np.isnan(fits.gap), "the statistics are not finite", failures).tolist()
+        for index, *found, failure in zip(
+            indices, estimates, errors, statistic.tolist(), df.tolist(), failures, strict=False
+        ):
+            yield Replication(index, *found, 0.0, failure)
 
 
-def _failure(converged: bool, se: np.ndarray) -> str:
-    if not converged:
-        return "did not converge"
-    return "" if np.isfinite(se).all() else "not identified"
+def _failure(converged: Any, se: np.ndarray) -> np.ndarray:
+    return np.where(
+        converged, np.where(linalg.finite(se, 1), "", "not identified"), "did not converge"
+    )

@@ -154,13 +154,17 @@ def winning_bid(values: Family, params: Params, depth: Array, bidders: int, riva
     logs = jnp.log(premium(values, params, jnp.asarray(knots, depth.dtype), rivals, None))
     cosines = np.cos(np.outer(np.arange(_TERMS), angles)) * 2 / _TERMS
     series = (jnp.asarray(cosines, depth.dtype) * logs).sum(1)
-    x = (2 * jnp.arcsinh(jnp.log(bidders * depth) - _CENTRE) - float(low + high)) / float(
-        high - low
-    )
+    x = (2 * _stretched(bidders * depth) - float(low + high)) / float(high - low)
     last = before = jnp.zeros_like(x)
     for k in range(_TERMS - 1, 0, -1):  # Clenshaw's recurrence for a Chebyshev series
-        last, before = series[k] + 2 * x * last - before, last
+        last, before = series[k] - before + 2 * x * last, last
     return jnp.exp(series[0] / 2 + x * last - before)
+
+
+def _stretched(x: Array) -> Array:
+    """arcsinh(log x − centre), spelt out because XLA's arcsinh is ten times slower on a CPU."""
+    t = jnp.log(x) - _CENTRE
+    return -jnp.log(jnp.sqrt(1 + t * t) - t)
 
 
 def expected_premium(
@@ -193,7 +197,7 @@ def _rule(start: Array, span: Array) -> tuple[Array, Array, Array]:
     Gauss-Legendre in arcsinh(log x) spreads its points to suit both.
     """
     start = jnp.maximum(start, 1e-30)
-    low, high = (jnp.arcsinh(jnp.log(x) - _CENTRE) for x in (start, start + span))
+    low, high = _stretched(start), _stretched(start + span)
     nodes, weights = (
         jnp.asarray(part, high.dtype).reshape(-1, *[1] * high.ndim) for part in (_NODES, _WEIGHTS)
     )
