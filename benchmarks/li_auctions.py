@@ -9,18 +9,17 @@ values give a closed form, and since the parameters only scale the bids it is ev
 jaxii takes the second of those shortcuts, and not the first.
 """
 
-import argparse
 import functools
 import importlib
 import sys
-import time
-from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
-BIDDERS, TRUTH, TARGET = 6, np.array([1.0, 0.5]), 20
+from benchmarks.measure import entrant, race, row
+
+BIDDERS, TRUTH, REPLICATIONS = 6, np.array([1.0, 0.5]), 400
 Study = tuple[np.ndarray, np.ndarray]  # estimates and standard errors, a row for each replication
 
 
@@ -85,46 +84,33 @@ def disagreement(ours: Study, theirs: Study) -> float:
     return float(np.abs((first.mean(0) - second.mean(0)) / noise).max())
 
 
-def timed(work: Callable[[], Study], repeats: int) -> tuple[float, Study]:
-    """The median seconds of `work`, and what it returns. Repeating stops after five seconds."""
-    seconds: list[float] = []
-    while len(seconds) < repeats and sum(seconds) < 5:
-        began = time.perf_counter()
-        result = work()
-        seconds.append(time.perf_counter() - began)
-    return float(np.median(seconds)), result
+def work(way, simulations):
+    """The study, done one `way`. Every call repeats the same one."""
+    x = np.random.default_rng(0).uniform(0, 2, 100) ** 2
+    if way == "jaxii":
+        importlib.import_module("jaxii")  # The import is not part of the first call.
+        study = functools.partial(with_jaxii, x, REPLICATIONS, None, simulations)
+    else:
+        study = functools.partial(with_numpy, x, REPLICATIONS, simulations, way == "tailored")
+    return lambda call: [part.tolist() for part in study() if not call]
 
 
-def compare(x: np.ndarray, simulations: int, arguments: argparse.Namespace) -> bool:
-    """Print the times for one S, and say whether the three studies agree."""
-    count, repeats, gaps = arguments.replications, max(arguments.repeats, 1), []
-    work = functools.partial(with_jaxii, x, count, arguments.vectorize, simulations)
-    (first, _), (compiled, ours) = timed(work, 1), timed(work, repeats)
-    print(f"\nS = {simulations}, {count} replications; the target is a ratio of {TARGET}")
-    print(f"jaxii, first call {first:8.3f} s\njaxii, compiled   {compiled:8.3f} s")
-    for name, tailored in (("general loop", False), ("tailored loop", True)):
-        loop = functools.partial(with_numpy, x, count, simulations, tailored)
-        seconds, theirs = timed(loop, repeats)
-        gaps.append(disagreement(ours, theirs))
-        print(
-            f"{name:17} {seconds:8.3f} s   ratio {seconds / compiled:6.2f}   "
-            f"{'agrees' if gaps[-1] < 4 else 'DISAGREES'}, to {gaps[-1]:.1f} Monte Carlo s.e."
-        )
-    return all(gap < 4 for gap in gaps)
-
-
-def main() -> int:
-    """Print the comparison. The exit status says whether the studies agree."""
-    parser = argparse.ArgumentParser(description=(__doc__ or "").partition("\n")[0])
-    parser.add_argument("--replications", type=int, default=400)
-    parser.add_argument("--simulations", type=int, nargs="+", default=[1, 100])
-    parser.add_argument("--vectorize", type=int, help="replications mapped at once")
-    parser.add_argument("--repeats", type=int, default=7)
-    arguments, x = parser.parse_args(), np.random.default_rng(0).uniform(0, 2, 100) ** 2
-    importlib.import_module("jaxii")  # The import is not part of the first call.
-    verdicts = [compare(x, simulations, arguments) for simulations in arguments.simulations]
-    return 0 if all(verdicts) else 1
+def main():
+    """Print a Markdown table, and return whether the studies agree."""
+    print(
+        row("S", "jaxii, first call", "Later calls", "General loop", "Tailored loop", "Largest gap")
+    )
+    print("|---" * 6 + "|")
+    agreed, ways = True, ("jaxii", "general", "tailored")
+    for count in (1, 100):
+        ours, *loops = race([entrant("benchmarks.li_auctions", "work", w, count) for w in ways], 7)
+        gap = max(disagreement(*(np.array(r.results[0]) for r in (ours, loop))) for loop in loops)
+        agreed &= gap < 4
+        times = [f"{1000 * r.later:,.0f} ms: {r.later / ours.later:.1f}×" for r in loops]
+        verdict = f"{gap:.1f} Monte Carlo s.e." + " DISAGREES" * (gap >= 4)
+        print(row(count, f"{ours.first:.1f} s", f"{1000 * ours.later:,.0f} ms", *times, verdict))
+    return agreed
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(not main())

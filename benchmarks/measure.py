@@ -1,5 +1,11 @@
-"""Timing a function in a new process, so that its first call and its memory are its own."""
+"""Timing work in processes of its own, so that its first call and its memory are its own.
 
+A shared machine's speed drifts by more than the differences of interest. So rivals stay alive side
+by side, and take turns.
+"""
+
+import contextlib
+import functools
 import importlib
 import json
 import os
@@ -10,33 +16,74 @@ import sys
 import time
 import warnings
 
-
-def apart(module, function, *arguments, environment=None, cores=None):
-    """Call `module.function(*arguments)` in a new process, on so many `cores`."""
-    settings = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    command = [sys.executable, "-m", "benchmarks.measure", module, function, json.dumps(arguments)]
-    pin = cores and (lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores]))
-    done = subprocess.run(
-        command,
-        env=settings | (environment or {}),
-        preexec_fn=pin,
-        stdout=subprocess.PIPE,
-        check=True,
-    )
-    return json.loads(done.stdout.splitlines()[-1])
+_TURN_SECONDS = 0.25
 
 
-def timed(work, seconds=2.0, most=31):
-    """The first call's result and time, the median time of later calls, and the peak memory."""
-    times = []
-    while len(times) < 2 or (sum(times[1:]) < seconds and len(times) <= most):
-        began = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - began)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
-    return {"result": result, "first": times[0], "later": statistics.median(times[1:]), "mib": peak}
+class Worker:
+    """A new process on so many `cores`, in which `module.function(*arguments)` makes some work.
+
+    The work is a function of a seed. Its calls get the seeds 0, 1, 2, …
+    """
+
+    def __init__(self, module, function, *arguments, environment=None, cores=None):
+        settings = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+        pin = cores and (lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores]))
+        self.results, self.seconds, self.mib = [], [], 0.0
+        self._process = subprocess.Popen(
+            [sys.executable, "-m", "benchmarks.measure", module, function, json.dumps(arguments)],
+            env=settings | (environment or {}),
+            preexec_fn=pin,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+
+    @property
+    def first(self):
+        """The seconds of the first call."""
+        return self.seconds[0]
+
+    @property
+    def later(self):
+        """The median seconds of the others."""
+        return statistics.median(self.seconds[1:])
+
+    def turn(self):
+        """Do the work for the first time, or else for a quarter of a second."""
+        print(_TURN_SECONDS * bool(self.seconds), file=self._process.stdin, flush=True)
+        answer = self._process.stdout.readline()
+        if not answer:
+            raise RuntimeError(f"{self._process.args[3:]} failed; see its traceback above.")
+        results, seconds, self.mib = json.loads(answer)
+        self.results += results
+        self.seconds += seconds
+
+    def close(self):
+        """End the process."""
+        self._process.communicate()
+
+
+def race(entrants, turns):
+    """The `entrants`, functions that each start a `Worker`, after a first call and more `turns`."""
+    with contextlib.ExitStack() as stack:
+        workers = []
+        for start in entrants:
+            workers.append(stack.enter_context(contextlib.closing(start())))
+            workers[-1].turn()
+        for _ in range(turns):
+            for worker in workers:
+                worker.turn()
+    return workers
+
+
+def entrant(*arguments, **options):
+    """A `Worker` that has not started yet."""
+    return functools.partial(Worker, *arguments, **options)
+
+
+def alone(*arguments, turns=0, **options):
+    """`race` with no rival."""
+    return race([entrant(*arguments, **options)], turns)[0]
 
 
 def row(*cells):
@@ -48,7 +95,7 @@ def hardware():
     """What JAX computes on."""
     import jax
 
-    return f"{os.cpu_count()} cores; JAX runs on {jax.devices()[0].device_kind}"
+    return lambda _: f"{os.cpu_count()} cores; JAX runs on {jax.devices()[0].device_kind}"
 
 
 def fit(case, peer):
@@ -58,10 +105,24 @@ def fit(case, peer):
         if library in peer:
             importlib.import_module(library)
     frame, function = module.data(), getattr(module, peer)
-    return timed(lambda: [list(map(float, part)) for part in function(frame)])
+    return lambda seed: [list(map(float, part)) for part in function(frame, seed)]
+
+
+def _serve(module, function, arguments):
+    answers, sys.stdout, calls = sys.stdout, sys.stderr, 0
+    warnings.simplefilter("once")
+    work = getattr(importlib.import_module(module), function)(*json.loads(arguments))
+    for line in sys.stdin:
+        results, seconds = [], []
+        while not seconds or sum(seconds) < float(line):
+            began = time.perf_counter()
+            results.append(work(calls))
+            seconds.append(time.perf_counter() - began)
+            calls += 1
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        mib = peak / (2**20 if sys.platform == "darwin" else 2**10)
+        print(json.dumps([results, seconds, mib]), file=answers, flush=True)
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("once")
-    target = getattr(importlib.import_module(sys.argv[1]), sys.argv[2])
-    print(json.dumps(target(*json.loads(sys.argv[3]))))
+    _serve(*sys.argv[1:])

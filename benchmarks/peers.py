@@ -20,7 +20,7 @@ BATCH, STEP = 10, 1e-6
 class Problem:
     """One data set. A series is a row of `[1, x₁³, x₁ … x_T, y₁ … y_T]`."""
 
-    def __init__(self, frame, lagged, products):
+    def __init__(self, frame, lagged, products, seed):
         frame = frame.sort_values(["t", "id"])
         periods = frame["t"].nunique()
         self.x, self.y = (frame[name].to_numpy(float).reshape(periods, -1) for name in "xy")
@@ -39,7 +39,7 @@ class Problem:
         )
         self.equations = [np.array([rows]) for rows in early] + [np.array(late)]
         self.sizes = [len(rows) * self.x.shape[1] for rows in self.equations]
-        self.draws = np.random.default_rng(0).standard_normal((300, *self.x.shape))
+        self.draws = np.random.default_rng(seed).standard_normal((300, *self.x.shape))
         self.designs = {}
         self.grams = by_equation_of(self, self.y[None])
         self.observed = self.fit(self.grams)[0]
@@ -192,9 +192,9 @@ def _kernel():
     return kernel
 
 
-def two_steps(frame, start, first_smoothing, products):
+def two_steps(frame, start, first_smoothing, products, seed):
     """Gauss-Newton at S = 10 to a fifth of a standard error, then one Newton step at S = 300."""
-    problem, params = Problem(frame, len(start) == 3, products), np.array(start)
+    problem, params = Problem(frame, len(start) == 3, products, seed), np.array(start)
 
     def newton(params, count, smoothing):
         value, jacobian = problem.linearise(params, count, smoothing)
@@ -212,11 +212,11 @@ def two_steps(frame, start, first_smoothing, products):
     return params + step, np.sqrt(np.diag(bread @ meat @ bread))
 
 
-def by_estimagic(frame, start):
+def by_estimagic(frame, start, seed):
     """`estimate_msm` with L-BFGS-B on the same statistics and weights, at the final S and λ."""
     import estimagic
 
-    problem = Problem(frame, len(start) == 3, by_equation)
+    problem = Problem(frame, len(start) == 3, by_equation, seed)
     information = problem.likelihood(problem.observed)[1]
     root = np.linalg.cholesky(information).T  # It takes weights by name only, so whiten instead.
     inverse = root @ np.linalg.inv(information)

@@ -1,6 +1,7 @@
 """Structural parameters: their declaration, and the flat vector that solvers work on."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -66,8 +67,8 @@ class Layout:
         """A name for each element, such as `sigma` or `beta[0]`."""
         return [
             f"{name}[{','.join(map(str, index))}]" if shape else name
-            for name, shape, _ in self.slices()
-            for index in np.ndindex(shape)
+            for name, shape in zip(self.names, self.shapes, strict=True)
+            for index in itertools.product(*map(range, shape))
         ]
 
     def unpack(self, vector: Any) -> Params:

@@ -73,11 +73,9 @@ def _stepped(slopes: Array, inputs: Array, backwards: bool) -> Array:
 
 
 def _run(slopes: Array, inputs: Array, backwards: bool) -> Array:
-    order = slice(None, None, -1 if backwards else 1)
-    return jax.lax.platform_dependent(
-        cpu=lambda: _stepped(slopes, inputs, backwards),
-        default=lambda: _blocked(slopes, inputs[order])[order],
-    )
+    if jax.default_backend() == "cpu":
+        return _stepped(slopes, inputs, backwards)
+    return _blocked(slopes, inputs[::-1])[::-1] if backwards else _blocked(slopes, inputs)
 
 
 def _solve(slopes: Array, inputs: Array) -> Array:

@@ -36,8 +36,9 @@ def test_float32_agrees_with_float64(case):
     np.testing.assert_allclose(single.se, double.se, rtol=0.02 + noise)
 
 
-def test_the_objective_and_the_jacobian_lower_for_cuda_without_callbacks(case):
+def test_the_objective_and_the_jacobian_lower_for_cuda_without_callbacks(case, monkeypatch):
     problem = case[-1].problem
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # Trace what a GPU would run.
 
     def both(params):
         return jax.value_and_grad(problem.objective)(params), jax.jacfwd(problem.binding)(params)

@@ -1,7 +1,7 @@
 """Rust's model on a simulated fleet of the real one's size, matching the logit of replacement.
 
 Both sides push the distribution of the state forward, pool the buses before they do, and carry
-the error of the estimated increments into the standard errors.
+the error of the estimated increments into the standard errors. Neither has draws to seed.
 """
 
 import numpy as np
@@ -27,14 +27,14 @@ def data():
     return pd.concat(months).sort_values(["bus", "month"], ignore_index=True)
 
 
-def with_jaxii(frame):
+def with_jaxii(frame, seed=0):
     import jaxii
 
     fit = jaxii.estimate(jaxii.models.BusReplacement(), jaxii.Panel(frame, "bus", "month"))
     return fit.params.to_numpy(), fit.se.to_numpy()
 
 
-def with_numpy(frame):
+def with_numpy(frame, seed=0):
     frame = frame.sort_values(["bus", "month"])
     bus, state, replace = pd.factorize(frame["bus"])[0], *frame[["state", "replace"]].to_numpy().T
     lengths = np.bincount(bus)

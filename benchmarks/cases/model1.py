@@ -23,7 +23,7 @@ def data(units=1000, periods=5, lag=0.0):
     )
 
 
-def fit(frame, model, start, first_smoothing=0.03, simulations=300):
+def fit(frame, model, start, seed=0, first_smoothing=0.03, simulations=300):
     import jaxii
 
     auxiliary = jaxii.Stack([
@@ -37,18 +37,20 @@ def fit(frame, model, start, first_smoothing=0.03, simulations=300):
     ])  # fmt: skip
     schedule = [jaxii.Stage(10, first_smoothing), jaxii.Stage(simulations, 0.003, steps=1)]
     panel = jaxii.Panel(frame, unit="id", time="t")
-    result = jaxii.estimate(model, panel, auxiliary, metric="lr", schedule=schedule, start=start)
+    result = jaxii.estimate(
+        model, panel, auxiliary, metric="lr", schedule=schedule, start=start, seed=seed
+    )
     return result.params.to_numpy(), result.se.to_numpy()
 
 
-def with_jaxii(frame):
+def with_jaxii(frame, seed=0):
     import jaxii
 
-    return fit(frame, jaxii.models.DynamicProbit("y ~ 0 + x", lagged=False), START)
+    return fit(frame, jaxii.models.DynamicProbit("y ~ 0 + x", lagged=False), START, seed)
 
 
-def with_jaxii_user_model(frame):
-    return fit(frame, _user_model(), START)
+def with_jaxii_user_model(frame, seed=0):
+    return fit(frame, _user_model(), START, seed)
 
 
 @functools.cache
@@ -71,17 +73,17 @@ def _user_model():
     return jaxii.Model(simulate, draw, {"x": 0.0, "rho": jaxii.Param(0.0, -1, 1)})
 
 
-def with_numpy(frame):
-    return peers.two_steps(frame, [*START.values()], 0.03, peers.by_equation)
+def with_numpy(frame, seed=0):
+    return peers.two_steps(frame, [*START.values()], 0.03, peers.by_equation, seed)
 
 
-def with_numpy_shared_products(frame):
-    return peers.two_steps(frame, [*START.values()], 0.03, peers.shared)
+def with_numpy_shared_products(frame, seed=0):
+    return peers.two_steps(frame, [*START.values()], 0.03, peers.shared, seed)
 
 
-def with_numba(frame):
-    return peers.two_steps(frame, [*START.values()], 0.03, peers.compiled)
+def with_numba(frame, seed=0):
+    return peers.two_steps(frame, [*START.values()], 0.03, peers.compiled, seed)
 
 
-def with_estimagic(frame):
-    return peers.by_estimagic(frame, [*START.values()])
+def with_estimagic(frame, seed=0):
+    return peers.by_estimagic(frame, [*START.values()], seed)

@@ -11,15 +11,17 @@ def data():
     return model1.data(periods=10, lag=0.2)
 
 
-def with_jaxii(frame, simulations=300):
+def with_jaxii(frame, seed=0, simulations=300):
     import jaxii
 
-    return model1.fit(frame, jaxii.models.DynamicProbit("y ~ 0 + x"), START, 0.05, simulations)
+    return model1.fit(
+        frame, jaxii.models.DynamicProbit("y ~ 0 + x"), START, seed, 0.05, simulations
+    )
 
 
-def with_numpy(frame):
-    return peers.two_steps(frame, [*START.values()], 0.05, peers.by_equation)
+def with_numpy(frame, seed=0):
+    return peers.two_steps(frame, [*START.values()], 0.05, peers.by_equation, seed)
 
 
-def with_numpy_shared_products(frame):
-    return peers.two_steps(frame, [*START.values()], 0.05, peers.shared)
+def with_numpy_shared_products(frame, seed=0):
+    return peers.two_steps(frame, [*START.values()], 0.05, peers.shared, seed)

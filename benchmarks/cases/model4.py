@@ -20,16 +20,16 @@ def data():
     return pd.DataFrame({"x1": x[0], "x2": x[1], "x3": x[2], "y": y})
 
 
-def with_jaxii(frame):
+def with_jaxii(frame, seed=0):
     import jaxii
     from jaxii.studies.keane_smith_designs import TABLES
 
     design, start = TABLES[4], dict(zip(NAMES, TRUTH, strict=True))
-    fit = jaxii.estimate(design.model, frame, start=start, **design.estimators()["gii3"])
+    fit = jaxii.estimate(design.model, frame, start=start, seed=seed, **design.estimators()["gii3"])
     return fit.params[list(NAMES)].to_numpy(), fit.se[list(NAMES)].to_numpy()
 
 
-def with_numpy(frame):
+def with_numpy(frame, seed=0):
     x = frame[["x1", "x2", "x3"]].to_numpy().T.copy()
     y = np.stack([frame["y"] == 1, frame["y"] == 2]).astype(float)
     size = y.shape[1]
@@ -37,7 +37,7 @@ def with_numpy(frame):
     z = np.stack([x[list(factors)].prod(0) for factors in products])
     # The estimator is the same in any basis of the regressors. An orthonormal one needs no solves.
     z = np.linalg.qr(z.T)[0] * np.sqrt(size)
-    draws = np.random.default_rng(0).standard_normal((300, 2, size))
+    draws = np.random.default_rng(seed).standard_normal((300, 2, size))
     observed = _regress(y[None], z)[0]
 
     def binding(point, count, smoothing):

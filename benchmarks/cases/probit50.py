@@ -16,7 +16,7 @@ def data():
     return pd.DataFrame(x, columns=NAMES).assign(y=y.astype(float))
 
 
-def with_jaxii(frame):
+def with_jaxii(frame, seed=0):
     import jaxii
 
     fit = jaxii.estimate(
@@ -25,13 +25,14 @@ def with_jaxii(frame):
         jaxii.OLS(FORMULA, variance=False),
         schedule=[jaxii.Stage(10, 0.03), jaxii.Stage(300, 0.003, steps=1)],
         start=dict.fromkeys(["Intercept", *NAMES], 0.0),
+        seed=seed,
     )
     return fit.params.to_numpy(), fit.se.to_numpy()
 
 
-def with_numpy(frame):
+def with_numpy(frame, seed=0):
     x, y = np.column_stack([np.ones(len(frame)), frame[NAMES]]), frame["y"].to_numpy()
-    draws = np.random.default_rng(0).standard_normal((300, len(y)))
+    draws = np.random.default_rng(seed).standard_normal((300, len(y)))
     projection = np.linalg.solve(x.T @ x, x.T)
 
     def binding(params, count, smoothing):

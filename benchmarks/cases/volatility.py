@@ -20,7 +20,7 @@ def data():
     return pd.DataFrame({"ret": returns - returns.mean()})
 
 
-def with_jaxii(frame):
+def with_jaxii(frame, seed=0):
     import jaxii
 
     fit = jaxii.estimate(
@@ -31,11 +31,12 @@ def with_jaxii(frame):
         simulations=SIMULATIONS,
         fixed={"mean": 0.0},
         covariance=jaxii.Covariance("parzen", lags=10, mean_corrected=False),
+        seed=seed,
     )
     return fit.params.to_numpy()[1:], fit.se.to_numpy()[1:]
 
 
-def with_numpy(frame):
+def with_numpy(frame, seed=0):
     unit = np.sqrt(np.mean(frame["ret"].to_numpy() ** 2))
     squares = (frame["ret"].to_numpy() / unit) ** 2
     periods = len(squares)
@@ -52,7 +53,7 @@ def with_numpy(frame):
     omega = _parzen(_scores(theta, squares), 11) * (1 + 1 / SIMULATIONS) / periods
     root = np.linalg.inv(np.linalg.cholesky(omega))
 
-    eta, z_squared = np.random.default_rng(0).standard_normal((2, SIMULATIONS, periods))
+    eta, z_squared = np.random.default_rng(seed).standard_normal((2, SIMULATIONS, periods))
     z_squared **= 2
 
     def residual(params, count):

@@ -74,7 +74,9 @@ class Table:
 
     def is_numeric(self, name: str) -> bool:
         """Whether column `name` holds numbers, as opposed to categories or text."""
-        return name in self._added or frames.is_numeric(self.series(name))
+        return name in self._added or self.remember(
+            ("numeric", name), lambda: frames.is_numeric(self.series(name))
+        )
 
     def series(self, name: str) -> pd.Series:
         """Column `name` in the frame's own row order and dtype."""

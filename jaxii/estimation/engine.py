@@ -18,9 +18,9 @@ from jaxii.estimation.pipeline import Observed, Pipeline
 from jaxii.estimation.setup import Setup
 
 CHECKING = 20  # simulations for the smoothing bias, and for checking an unevaluated last step
+MEASURING = 64  # the most simulations whose own Jacobians measure the noise in the mean one
 _KEPT_DRAW_BYTES = 256 * memory.MIB  # Past this, draws are made again from their keys.
 _AHEAD_BYTES = 32 * memory.MIB
-_KEPT_SLOPES = 64
 _GROUP_BYTES = 32 * memory.MIB
 _GROUP_BATCHES = 64
 
@@ -85,7 +85,7 @@ class Engine:
         size = count if pooled else self.setup.batch
 
         def batch(first: int) -> Any:
-            wanted, apart = min(size, count - first), singly and first < _KEPT_SLOPES
+            wanted, apart = min(size, count - first), singly and first < MEASURING
             draws = self._draws(first, size)
             return linearise(self._theta, point, draws, np.int32(wanted), np.bool_(apart))
 
@@ -99,7 +99,7 @@ class Engine:
             each.append(block[:, :, 0].copy())
             total = total + block[:, :, 1:].sum(1)
             if singly and not first:
-                slopes = block[:, :_KEPT_SLOPES, 1:].swapaxes(-1, -2)
+                slopes = block[:, :MEASURING, 1:].swapaxes(-1, -2)
             self.bar.update(min(group, count - first))
         values = np.concatenate(each, 1)
         return Binding(values.mean(1), np.swapaxes(total, -1, -2) / values.shape[1], values), slopes

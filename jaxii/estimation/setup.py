@@ -24,7 +24,7 @@ from jaxii.simulator import Attached
 
 _CPU_WIDTH_BYTES = 0.2 * memory.MIB  # What is mapped at once, with its tangents, stays in cache.
 _CPU_BATCH_BYTES = 1.2 * memory.MIB  # of draws
-_CPU_LANES_BATCH_BYTES = 8 * memory.MIB
+_CPU_LANES_BATCH_BYTES, _CPU_LARGEST_BATCH_BYTES = 8 * memory.MIB, 80 * memory.MIB
 _SERIES_WIDTH = 16  # A recursion over time is vectorised across simulations alone.
 
 
@@ -248,7 +248,9 @@ def _batch(
         width = min(width, max(min(counts), max(counts) // 32))
         width = min(range(width, width // 2, -1), key=lambda w: sum(-count % w for count in counts))
         if not devices:  # Long calls spread their overhead; several calls keep the cores busy.
-            most = min(max(counts) // 6, _CPU_BATCH_BYTES // (draws + 1))
+            # Each call repeats the work that simulations share, so even large ones go in tens.
+            room = max(_CPU_BATCH_BYTES, min(10 * draws, _CPU_LARGEST_BATCH_BYTES))
+            most = min(max(counts) // 6, room // max(draws, 1))
             return width * max(int(most) // width, 1), width
     width = math.ceil(width / max(devices, 1)) * max(devices, 1)
     return width, width

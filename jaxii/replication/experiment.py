@@ -15,6 +15,7 @@ from jaxii import compiling, linalg, memory, parallel, simulator
 from jaxii.data.table import Table, as_table
 from jaxii.errors import quietly
 from jaxii.estimation import preflight, schedule, setup
+from jaxii.estimation.conclusion import Fits
 from jaxii.estimation.criterion import Criterion
 from jaxii.estimation.options import Options
 from jaxii.estimation.pipeline import Pipeline
@@ -266,7 +267,7 @@ class Experiment:
                 return [self._failed(indices[0], error)]
             return [one for index in indices for one in self.run([index])]
 
-    def _unpack(self, indices: list[int], fits: schedule.Fits) -> Iterator[Replication]:
+    def _unpack(self, indices: list[int], fits: Fits) -> Iterator[Replication]:
         space, (statistic, df) = self.first.space, fits.match.j_statistic()
         estimates = space.full(np.where(np.isnan(fits.gap)[:, None], np.nan, fits.point))
         errors = np.zeros_like(estimates)
@@ -275,10 +276,8 @@ class Experiment:
         stopped = bool(self.first.stages[-1].steps) & (fits.gap < _WILD_STEP)
         failures = _failure(fits.converged | stopped, errors)
         failures = np.where(np.isnan(fits.gap), "the statistics are not finite", failures).tolist()
-        for index, *found, failure in zip(
-            indices, estimates, errors, statistic.tolist(), df.tolist(), failures, strict=False
-        ):
-            yield Replication(index, *found, 0.0, failure)
+        lanes = estimates, errors, statistic.tolist(), df.tolist(), [0.0] * len(df), failures
+        return map(Replication._make, zip(indices, *lanes, strict=False))
 
 
 def _failure(converged: Any, se: np.ndarray) -> np.ndarray:

@@ -6,8 +6,8 @@ from jaxii import linalg
 from jaxii.data.reader import Reader
 from jaxii.errors import ConvergenceWarning, IdentificationWarning, SimulationWarning, listing
 from jaxii.estimation import preflight
+from jaxii.estimation.conclusion import Fits
 from jaxii.estimation.criterion import Criterion
-from jaxii.estimation.schedule import Fits
 from jaxii.estimation.setup import Setup, usage
 from jaxii.inference import diagnostics
 from jaxii.inference.match import Match

@@ -2,11 +2,10 @@
 
 XLA's own call the C library's logarithm for one number at a time. `jax.random.normal` is `erf_inv`
 of a uniform draw, so that would make the draws the largest cost of a fit. The logarithms here are
-right to a few units in the last place, and `erf_inv` to about thirteen digits. Each ends in a
+right to a few units in the last place, and `erf_inv` to about fourteen digits. Each ends in a
 division, which XLA counts as costly, so that it is computed once and not again for every use.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -14,10 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-# With w = −log(1 − x²), x/erfinv(x) is a gentle function of (w + 8)^−½ over all of float64's range.
-_SHIFT, _LARGEST, _DEGREE = 8.0, 37.0, 28
-_ENDS = _SHIFT**-0.5, (_SHIFT + _LARGEST) ** -0.5
-_MIDDLE, _HALF_WIDTH = (_ENDS[0] + _ENDS[1]) / 2, (_ENDS[1] - _ENDS[0]) / 2
+# With w = −log(1 − x²), erfinv(x)/x is this ratio of polynomials in w. It is a least squares fit of
+# the relative error on 0 ≤ w ≤ 37, which is all of float64's range.
+_ABOVE = (
+    0.8862269254527597, 0.3375876951919753, 0.09306179050114174,
+    0.01834034377351895, 0.0027638467150236314, 0.0003292821927523256,
+    3.111854708111711e-05, 2.32775076131769e-06, 1.3822790595808655e-07,
+    6.522070080701169e-09, 2.2181081305545404e-10, 4.196741388438385e-12,
+    1.4153456534693124e-14,
+)  # fmt: skip
+_BELOW = (
+    1.0, 0.11912753452332697, 0.060789433095467166,
+    0.0058626310792668735, 0.0012499918329422937, 9.269524271311792e-05,
+    1.024143230756001e-05, 5.517534651012139e-07, 3.419980033279051e-08,
+    1.227126189832566e-09, 3.624058313827787e-11, 3.2080396445413516e-13,
+    2.754350469452655e-16,
+)  # fmt: skip
 
 
 def log(x: Array) -> Array:
@@ -33,22 +44,8 @@ def log1p(x: Array) -> Array:
 def erf_inv(x: Array) -> Array:
     """The inverse error function."""
     w = -_log((1 - x) * (1 + x), -x * x)
-    z = (1 / jnp.sqrt(w + _SHIFT) - _MIDDLE) * (1 / _HALF_WIDTH)
-    size, ratio = jnp.abs(x), _polynomial(_coefficients(), z)
-    return x / jnp.where(size < 1, ratio, jnp.where(size == 1, 0.0, jnp.nan))
-
-
-@functools.cache
-def _coefficients() -> np.ndarray:
-    from scipy.special import erfcinv, erfinv
-
-    def ratio(z: Any) -> Any:
-        w = (_MIDDLE + _HALF_WIDTH * z) ** -2 - _SHIFT
-        x = np.sqrt(-np.expm1(-w))
-        return x / np.where(x < 0.7, erfinv(x), erfcinv(np.exp(-w) / (1 + x)))
-
-    chebyshev = np.polynomial.chebyshev
-    return chebyshev.cheb2poly(chebyshev.chebinterpolate(ratio, _DEGREE))
+    edge = jnp.where(jnp.abs(x) == 1, 0.0, jnp.nan)
+    return x * _polynomial(_ABOVE, w) / jnp.where(jnp.abs(x) < 1, _polynomial(_BELOW, w), edge)
 
 
 def _log(x: Array, excess: Array) -> Array:
@@ -68,7 +65,7 @@ def _guarded(x: Array, logarithm: Array) -> Array:
     return logarithm / jnp.where((x > 0) & (x < jnp.inf), 1.0, jnp.where(x >= 0, 0.0, jnp.nan))
 
 
-def _polynomial(coefficients: np.ndarray, x: Array) -> Array:
+def _polynomial(coefficients: Any, x: Array) -> Array:
     """Estrin's scheme, in which the processor need not wait for one term to start the next."""
     terms = list(coefficients)
     while len(terms) > 1:

@@ -5,6 +5,7 @@ solution of a dynamic program, and can come before the loop. Some is linear, suc
 on covariates, and where only its mean is wanted can come after the loop, applied to a mean.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,11 +21,11 @@ _COSTLY = {
     *("while", "scan", "cholesky", "lu", "triangular_solve"),
 }
 # With their integer and boolean operands held, these are affine in all the others together.
-_AFFINE = {
-    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "select_n"),
-    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "copy", "pad"),
-    *("concatenate", "stack", "split", "unstack", "slice", "gather", "scatter", "scatter-add"),
-}
+_ELEMENTWISE = {"add", "add_any", "sub", "neg", "convert_element_type", "select_n", "copy"}
+_VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "slice", "split", "unstack", "rev"}
+_MOVES = {"transpose", "pad", "concatenate", "stack", "gather", "scatter", "scatter-add"}
+_AFFINE = {*_ELEMENTWISE, *_VIEWS, *_MOVES, "reduce_sum", "cumsum"}
+_FUSED = {*_ELEMENTWISE, *_VIEWS, "mul", "div"}
 
 
 def divided(body: Callable[[Any], tuple[Any, Any]], example: Any) -> tuple[Any, Any]:
@@ -43,14 +44,12 @@ def divided(body: Callable[[Any], tuple[Any, Any]], example: Any) -> tuple[Any, 
         elif not _COSTLY.isdisjoint(_primitives(equation)):
             kept += equation.outvars
 
-    inside, after = set(variables(jax.tree.leaves(own))), variables(jax.tree.leaves(averaged))
-    for equation in reversed(equations):
-        if inside.isdisjoint(equation.outvars) and _affine(equation, varying):
-            after += variables(equation.invars)
-        else:
-            inside.update(equation.outvars, variables(equation.invars))
-    inside.update(program.inputs)
-    parts = [v for v in dict.fromkeys(after) if v in inside and v in varying]
+    linear = [equation for equation in equations if _affine(equation, varying)]
+    possible = _last(equations, linear, own)
+    later = _last(equations, _worthwhile(possible, varying), own)
+    made = {variable for equation in later for variable in equation.outvars}
+    read = [*jax.tree.leaves(averaged), *(v for equation in later for v in equation.invars)]
+    parts = [v for v in dict.fromkeys(variables(read)) if v in varying and v not in made]
     shared = program.run(kept, [], [], effects=False)
 
     def each(argument: Any) -> Any:
@@ -61,6 +60,39 @@ def divided(body: Callable[[Any], tuple[Any, Any]], example: Any) -> tuple[Any, 
         return program.run(averaged, [*kept, *parts], [*shared, *means], effects=False)
 
     return each, finish
+
+
+def _last(equations: list[Any], candidates: list[Any], own: Any) -> list[Any]:
+    """The `candidates` on which neither `own` nor any of the other `equations` depends."""
+    chosen, needed, last = set(map(id, candidates)), set(variables(jax.tree.leaves(own))), []
+    for equation in reversed(equations):
+        if id(equation) in chosen and needed.isdisjoint(equation.outvars):
+            last.append(equation)
+        else:
+            needed.update(variables(equation.invars))
+    return last[::-1]
+
+
+def _worthwhile(equations: list[Any], varying: set[Any]) -> list[Any]:
+    """Those for which it is cheaper to add up their operands, or yet earlier values, than results.
+
+    Costs are numbers of elements read or written. Elementwise work counts as free, since it fuses.
+    """
+    costs: dict[Any, float] = {}
+    chosen = []
+    for equation in equations:
+        name, size = equation.primitive.name, sum(v.aval.size for v in equation.outvars)
+        operands = [v for v in variables(equation.invars) if v in varying]
+        cost = sum(costs.get(v, 2 * v.aval.size) for v in operands)
+        if name == "dot_general":
+            (summed, _), _ = equation.params["dimension_numbers"]
+            cost -= size * math.prod(equation.invars[0].aval.shape[axis] for axis in summed) / 4
+        if name not in _FUSED:
+            cost -= max(size, *(v.aval.size for v in operands))
+        if cost <= 2 * size:
+            chosen.append(equation)
+            costs |= dict.fromkeys(equation.outvars, cost / len(equation.outvars))
+    return chosen
 
 
 def _affine(equation: Any, varying: set[Any]) -> bool:

@@ -1,0 +1,61 @@
+"""Where a compiled fit spends its time: python -m benchmarks.phases [CASE ...]"""
+
+import importlib
+import sys
+import time
+
+import numpy as np
+
+from benchmarks.compare import CASES
+from benchmarks.measure import entrant, race, row
+
+PHASES = "Reading the data", "Fitting it", "Early stages", "Last stage", "Errors and checks"
+
+
+def phased(case):
+    """Work that returns the seconds of each phase of a fit, and of its last stage's draws alone."""
+    import jax
+
+    from jaxii import compiling
+    from jaxii.estimation import preflight, schedule
+    from jaxii.estimation.pipeline import Pipeline
+
+    module, entered, seen = importlib.import_module(f"benchmarks.cases.{case}"), {}, {}
+    marks = [(schedule, "begin"), (preflight, "check_start"), (schedule, "solve")]
+    for owner, name in [*marks, (schedule, "conclude")]:
+
+        def marked(*arguments, name=name, function=getattr(owner, name), **options):  # noqa: B008
+            entered[name], seen[name] = time.perf_counter(), arguments[0]
+            return function(*arguments, **options)
+
+        setattr(owner, name, marked)
+    frame = module.data()
+
+    def work(seed):
+        began = time.perf_counter()
+        module.with_jaxii(frame, seed)
+        phases = np.diff([began, *entered.values(), time.perf_counter()]).tolist()
+        setup, engine = seen["conclude"].setup, seen["conclude"].engine
+        draw = compiling.Lanes(engine.pipelines).kernel(Pipeline.draw)
+        count, indices = setup.stages[-1].simulations, np.arange(setup.batch, dtype=np.uint32)
+        began = time.perf_counter()
+        for first in range(0, count * setup.attached.traits.random, setup.batch):
+            jax.block_until_ready(draw(engine.roots, first + indices[None]))
+        return [*phases, time.perf_counter() - began]
+
+    return work
+
+
+def main(cases=CASES):
+    """Print a Markdown table of median milliseconds, with a fifth of NumPy's time beside them."""
+    print(row("Work", *PHASES, "Draws alone, one core", "A fifth of NumPy's fit"))
+    print("|---" * (len(PHASES) + 3) + "|")
+    for case in cases:
+        rival = entrant("benchmarks.measure", "fit", case, "with_numpy")
+        ours, theirs = race([entrant("benchmarks.phases", "phased", case), rival], 6)
+        seconds = [*np.median(ours.results[1:], 0), theirs.later / 5]
+        print(row(case, *(f"{1000 * part:.0f}" for part in seconds)), flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or CASES)
