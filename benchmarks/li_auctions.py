@@ -59,10 +59,15 @@ def with_numpy(
         scale = np.exp(terms @ theta)
         if tailored:
             return scale * shocks
+        # A few simulations at a time stay in cache.
+        parts = (shocks[first : first + 5] for first in range(0, len(shocks), 5))
+        return sum(bids(scale, part).sum(0) for part in parts) / len(shocks)
+
+    def bids(scale: np.ndarray, shocks: np.ndarray) -> np.ndarray:
         value = -scale * np.log1p(-shocks)
         ratio = np.expm1((value / scale)[..., None] * (-1 - nodes) / 2) / -shocks[..., None]
         square = ratio * ratio  # Five rivals: products are faster than NumPy's power.
-        return (value - value / 2 * (square * square * ratio @ weights)).mean(0)
+        return value - value / 2 * (square * square * ratio @ weights)
 
     def misfit(theta: np.ndarray, shocks: np.ndarray, target: np.ndarray) -> np.ndarray:
         return project @ mean_bids(theta, shocks) - target

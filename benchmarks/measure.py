@@ -16,7 +16,7 @@ import sys
 import time
 import warnings
 
-_TURN_SECONDS = 0.25
+_TURN_SECONDS = 0.5
 
 
 class Worker:
@@ -49,7 +49,7 @@ class Worker:
         return statistics.median(self.seconds[1:])
 
     def turn(self):
-        """Do the work for the first time, or else for a quarter of a second."""
+        """Do the work for the first time, or else for half a second."""
         print(_TURN_SECONDS * bool(self.seconds), file=self._process.stdin, flush=True)
         answer = self._process.stdout.readline()
         if not answer:

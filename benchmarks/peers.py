@@ -77,7 +77,7 @@ class Problem:
         return np.split(theta, np.cumsum([rows.shape[1] for rows in self.equations])[:-1])
 
     def likelihood(self, theta):
-        """The observed data's score at `theta`, and the information."""
+        """The observed data's score at `theta`, and minus its Hessian."""
         score, information, at = [], np.zeros((len(theta), len(theta))), 0
         for (gram,), size, own in zip(self.grams, self.sizes, self.split(theta), strict=True):
             loading, variance, last = np.append(-own[:-1], 1), own[-1], at + len(own) - 1
@@ -87,7 +87,9 @@ class Problem:
                 (loading @ crossed / variance - size) / (2 * variance),
             ]
             information[at:last, at:last] = gram[:-1, :-1] / variance
-            information[last, last], at = size / (2 * variance**2), last + 1
+            information[at:last, last] = information[last, at:last] = crossed[:-1] / variance**2
+            information[last, last] = (loading @ crossed / variance - size / 2) / variance**2
+            at = last + 1
         return np.array(score), information
 
     def scores(self, y):
@@ -207,7 +209,8 @@ def two_steps(frame, start, first_smoothing, products, seed):
         params = params + step
         if (np.abs(step) < 0.2 * np.sqrt(np.diag(bread))).all():
             break
-    step, bread, jacobian = newton(params, 300, 0.003)
+    step, _, jacobian = newton(params, 300, 0.003)
+    bread = np.linalg.inv(jacobian.T @ problem.likelihood(problem.observed)[1] @ jacobian)
     meat = jacobian.T @ problem.score_covariance(params + step) @ jacobian
     return params + step, np.sqrt(np.diag(bread @ meat @ bread))
 

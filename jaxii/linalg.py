@@ -1,5 +1,6 @@
 """Small dense linear algebra on the host, in float64. Leading axes are lanes."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -57,6 +58,11 @@ def independent(
     own = diagonal(work)
     floor = tolerance * (own if size is None else np.maximum(own, size))
     kept = np.broadcast_to(allowed, floor.shape).copy()
+    with contextlib.suppress(np.linalg.LinAlgError):  # Usually all are kept, which LAPACK can show.
+        both = kept[..., :, None] & kept[..., None, :]
+        pivots = diagonal(np.linalg.cholesky(np.where(both, work, np.eye(work.shape[-1])))) ** 2
+        if (pivots > floor)[kept].all():
+            return kept
     for j in range(work.shape[-1]):
         pivot = work[..., j, j]
         kept[..., j] &= pivot > floor[..., j]

@@ -23,7 +23,7 @@ from jaxii.params import Space
 from jaxii.simulator import Attached
 
 _CPU_WIDTH_BYTES = 0.2 * memory.MIB  # What is mapped at once, with its tangents, stays in cache.
-_CPU_BATCH_BYTES = 1.2 * memory.MIB  # of draws
+_CPU_BATCH_BYTES = 2 * memory.MIB  # of draws
 _CPU_LANES_BATCH_BYTES, _CPU_LARGEST_BATCH_BYTES = 8 * memory.MIB, 80 * memory.MIB
 _SERIES_WIDTH = 16  # A recursion over time is vectorised across simulations alone.
 

@@ -174,10 +174,12 @@ def _damped_step(
     lengths = np.sqrt(singular**2 + np.maximum(damping, 1e-24)[:, None])
     # In these coordinates the damped Gauss-Newton curvature is the identity.
     to_step = transpose(axes) / scale[:, :, None] / lengths[:, None, :]
-    extra, turn = np.linalg.eigh(linalg.tamed(transpose(to_step) @ secant @ to_step))
-    stretch = np.sqrt(np.maximum(1 + extra, 0.2))
-    to_step = to_step @ turn / stretch[:, None, :]
-    factor = stretch[..., None] * transpose(turn) @ (lengths[..., None] * axes * scale[:, None, :])
+    factor = lengths[..., None] * axes * scale[:, None, :]
+    if secant.any():
+        extra, turn = np.linalg.eigh(linalg.tamed(transpose(to_step) @ secant @ to_step))
+        stretch = np.sqrt(np.maximum(1 + extra, 0.2))
+        to_step = to_step @ turn / stretch[:, None, :]
+        factor = stretch[..., None] * transpose(turn) @ factor
     slope = apply(transpose(to_step), apply(transpose(jacobian), residual))
     step = _within(-apply(to_step, slope), factor, slope, box)
     moved = apply(factor, step)

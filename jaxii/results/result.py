@@ -47,10 +47,10 @@ class Result:
         covariance[np.ix_(free, free)] = record.covariance
         self.params = pd.Series(record.values, labels, name="estimate")
         self.se = pd.Series(np.sqrt(np.abs(np.diag(covariance))), labels, name="se")
-        self.cov = pd.DataFrame(covariance, labels, labels)
+        self.cov = pd.DataFrame(covariance, labels, labels, copy=False)
         self.converged, self.objective, self.nobs = record.converged, record.objective, record.rows
         self.measures, self.warnings = dict(record.measures), record.warnings
-        self._free = labels[free]
+        self._free = labels if len(free) == len(labels) else labels[free]
 
     def __repr__(self) -> str:
         return str(self.summary())
