@@ -45,7 +45,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxii", description="Indirect inference in JAX.")
     parser.add_argument("--version", action="version", version=f"jaxii {jaxii.__version__}")
-    parser.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
+    parser.add_argument(
+        "--no-cache", action="store_true", help="do not turn on the cache of compiled programs"
+    )
     commands = parser.add_subparsers(required=True, metavar="command")
     for command, (purpose, names) in _COMMANDS.items():
         studies = commands.add_parser(command, help=purpose).add_subparsers(required=True)

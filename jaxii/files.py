@@ -12,7 +12,7 @@ from jaxii.errors import StorageError
 
 
 def write(path: Path, text: str) -> None:
-    """Replace `path` with `text`, atomically and durably."""
+    """Replace `path` with `text`, atomically: a crash leaves the old file or the new one."""
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with open(temporary, "w", encoding="utf-8", newline="") as file:
@@ -53,11 +53,12 @@ def read_document(path: Path, kind: str, newest: int) -> tuple[int, Any]:
             f"{path} has format version {version}, which is newer than this release reads "
             f"({newest}). Upgrade jaxii."
         )
-    if not isinstance(version, int) or document.get("sha256") != _digest(document.get("content")):
+    whole = isinstance(version, int) and "content" in document
+    if not whole or document.get("sha256") != _digest(document["content"]):
         raise StorageError(
             f"{path} is damaged: its checksum does not match. Restore it from a copy."
         )
-    return version, document["content"]
+    return document["version"], document["content"]
 
 
 def _digest(content: Any) -> str:

@@ -264,3 +264,10 @@ def test_progress_is_shown_on_request_only(capsys):
     assert capsys.readouterr() == ("", "")
     jaxii.estimate(PROBIT, probit_frame(), PARABOLA, progress=True)
     assert "simulations" in capsys.readouterr().err
+
+
+def test_a_last_step_that_is_far_too_long_is_reported():
+    start, once = {"a": 1.5, "b": 2.5}, [jaxii.Stage(60, 0.1, steps=1)]
+    with pytest.warns(jaxii.EstimationWarning) as caught:
+        fit = jaxii.estimate(PROBIT, probit_frame(), PARABOLA, start=start, schedule=once)
+    assert not fit.converged and any("Newton step" in str(w.message) for w in caught)

@@ -155,7 +155,10 @@ class OLSLens(Lens):
         return jnp.concatenate(parts)
 
     def trouble(self, statistic: int) -> str:
-        return "The regressors are collinear, or an outcome that is a regressor does not vary."
+        return (
+            "The regressors are collinear, an outcome that is a regressor does not vary, or a "
+            "term takes a log or a root of an outcome that is out of range."
+        )
 
 
 def _labels(member: OLS, read: Regression, system: System, scaling: gram.Scaling) -> Labels:

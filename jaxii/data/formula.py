@@ -61,14 +61,19 @@ def parse(text: str) -> Formula:
     try:
         parsed: Any = formulaic.Formula(text, _ordering="none")
         left, right = (parsed.lhs, parsed.rhs) if hasattr(parsed, "lhs") else ((), parsed)
+        if isinstance(right, tuple):
+            raise DataError(
+                f"Formula {text!r} has a |, but fixed effects cannot be absorbed. Use C() for a "
+                "few groups, or subtract each unit's means in a jaxii.Statistic."
+            )
         terms = tuple(map(_term, right))
         outcomes = tuple(factor for term in left for factor in _term(term))
     except DataError:
         raise
     except Exception as error:
-        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).partition("\n")[0]
+        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).partition("\n")[0].rstrip(".")
         raise DataError(
-            f"Cannot parse the formula {text!r}: {reason} Write it as 'y ~ x + I(x**2)'."
+            f"Cannot parse the formula {text!r}: {reason}. Write it as 'y ~ x + I(x**2)'."
         ) from error
     return Formula(text, outcomes, terms)
 
@@ -114,7 +119,8 @@ def build(
         if not factor.plain:
             raise DataError(
                 f"Cannot differentiate {factor.text}, which involves a simulated outcome. Such "
-                "terms may use arithmetic, I(), lag(), log, exp, sqrt, abs and np functions."
+                "terms may use arithmetic, I(), lag(), log, exp, sqrt, abs and np functions. For "
+                "categories, have the simulator return an indicator of each as an outcome."
             )
     fixed = [factor for factor in factors if factor not in simulated]
     if not all(f.plain and all(map(table.is_numeric, f.columns)) for f in fixed):

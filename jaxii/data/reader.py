@@ -67,6 +67,11 @@ class Reader:
         """The rows, or a panel's units, that some statistic uses."""
         return self.used.reshape(-1, self.used.shape[-1]).any(0)
 
+    @property
+    def matched(self) -> list[str]:
+        """The outcomes that something reads."""
+        return [name for name in self.outcomes if name in self.needed]
+
     def load(self, name: str, integers: bool = False) -> None:
         """Put column `name` in the sample. With `integers`, whole numbers can serve as indices."""
         self.table.numbers(name)

@@ -62,7 +62,9 @@ def check_start(criterion: Criterion) -> np.ndarray:
     local = criterion.local(start[None], stage)
     if not local.finite[0]:
         raise _not_finite(setup, root, local.detail)
-    _check_statistics_move(criterion, local.detail)
+    responsive = local.detail.jacobian[0].any()
+    if responsive:
+        _check_statistics_move(criterion, local.detail)
     idle, shrunk = ~local.detail.jacobian[0].any(0), start
     if saturated:
         shrunk, binding = _shrunk(criterion, local)
@@ -79,6 +81,8 @@ def check_start(criterion: Criterion) -> np.ndarray:
         jumping = jumps(setup, root, start, moved)
         if jumping:
             raise ModelError(f"Simulated {listing(jumping)} jumps when {names} changes, {_HARD}")
+        if not responsive:
+            _check_statistics_move(criterion, local.detail)
         raise IdentificationError(
             f"Parameter {names} has no effect on the statistics. Use it in the simulator, add "
             "statistics that respond to it, or hold it with fixed=."
@@ -89,7 +93,7 @@ def check_start(criterion: Criterion) -> np.ndarray:
 def _check_statistics_move(criterion: Criterion, binding: Any) -> None:
     """Refuse a statistic that changes with the parameters and yet has no derivative."""
     setup, still = criterion.setup, ~binding.jacobian[0].any(1)
-    if not still.any() or still.all():
+    if not still.any():
         return
     options = 1.0, setup.stages[0].simulations, setup.options.pooled
     points = _nudged(setup, setup.start, 0.3, 0), _nudged(setup, setup.start, 0.3, 1)
@@ -151,7 +155,7 @@ def jumps(setup: Setup, root: np.ndarray, first: np.ndarray, second: np.ndarray)
 def _check_coding(setup: Setup, root: np.ndarray) -> None:
     """Catch an outcome coded 1/2 that the model simulates as 0/1, and a hard 0/1 simulator."""
     reader = setup.attached.reader
-    for name in (name for name in reader.outcomes if name in reader.needed):
+    for name in reader.matched:
         seen = reader.table.numbers(name)[reader.table.known(name)]
         low, high = seen.min(), seen.max()
         whole = low < high and high - low < 10 and (seen == np.round(seen)).all()
@@ -169,7 +173,8 @@ def _check_coding(setup: Setup, root: np.ndarray) -> None:
 def _not_finite(setup: Setup, root: np.ndarray, binding: Any) -> ModelError:
     labels = setup.space.free_labels
     at = ", ".join(f"{name}={value:.4g}" for name, value in zip(labels, setup.start, strict=True))
-    for name, (values, _) in _probe(setup, root, setup.start, setup.start).items():
+    paths = _probe(setup, root, setup.start, setup.start)
+    for name, (values, _) in paths.items():
         if not np.isfinite(values[0]).all():
             return ModelError(
                 f"The simulator returns NaN or infinity in {name!r} at the start values ({at}). "
@@ -178,15 +183,19 @@ def _not_finite(setup: Setup, root: np.ndarray, binding: Any) -> ModelError:
             )
     failed = ~np.isfinite(binding.mean[0])
     if failed.any():
+        paths.pop("weights", None)
+        ranges = [f"{k!r} from {v[0].min():.3g} to {v[0].max():.3g}" for k, (v, _) in paths.items()]
         return ModelError(
             f"Statistics {listing(np.array(setup.names, object)[failed])} are NaN in simulations "
-            f"at the start values ({at}). {setup.pipeline.lens.trouble(int(failed.argmax()))} "
+            f"at the start values ({at}), the first of which has {', '.join(ranges)}. "
+            f"{setup.pipeline.lens.trouble(int(failed.argmax()))} "
             "Another start=, pooled=True or metric='lm' may help."
         )
     steep = np.array(labels, object)[~np.isfinite(binding.jacobian[0]).all(0)]
     return ModelError(
         f"The criterion or its derivative in {listing(steep if len(steep) else labels)} is NaN at "
-        f"the start values ({at}). Look for a root or a log at zero, or give another start=."
+        f"the start values ({at}). Look for a root or a log at zero, and floor its argument above "
+        "zero, as in jnp.sqrt(jnp.maximum(r, 1e-8)). Or give another start=."
     )
 
 

@@ -100,8 +100,8 @@ def complete(attached: Attached, auxiliary: Any, options: Options) -> Setup:
     reader, traits, table = attached.reader, attached.traits, attached.reader.table
     reader.metric = options.metric
     lens = _bind(attached, auxiliary)
-    for name in attached.reader.outcomes:
-        if name in reader.needed and name in table:
+    for name in reader.matched:
+        if name in table:
             reader.load(name)
     clusters, groups = cluster_codes(reader, options.cluster)
     _check_counts(lens, attached.space, groups)
@@ -190,7 +190,7 @@ def _bind(attached: Attached, auxiliary: Any) -> Lens:
             f"The simulator gives each period's distribution of {listing(sorted(meaningless))}, "
             "not histories, so lags mean nothing. Use statistics of a single period's outcomes."
         )
-    if not reader.needed.keys() & set(reader.outcomes):
+    if not reader.matched:
         raise ModelError(
             f"The auxiliary model reads {listing(reader.needed)}, and the simulator returns "
             f"{listing(reader.outcomes)}. The statistics must involve a simulated outcome."
@@ -209,7 +209,8 @@ def _check_counts(lens: Lens, space: Space, groups: int) -> None:
     if groups <= (~lens.labels.redundant).sum():
         raise IdentificationError(
             f"The covariance of {len(names)} statistics cannot be estimated from {groups} "
-            "independent rows, units or clusters. Use fewer statistics, or finer clusters."
+            "independent rows, units or clusters. Use fewer statistics, or finer clusters. For "
+            "fixed effects, subtract each unit's means in a jaxii.Statistic, in place of dummies."
         )
 
 

@@ -87,7 +87,7 @@ class Extremum:
         return Record(
             method=self.method,
             model=type(attached.model).__name__,
-            outcome=", ".join(n for n in attached.reader.outcomes if n in attached.reader.needed),
+            outcome=", ".join(attached.reader.matched),
             layout=space.layout,
             values=space.full(point),
             covariance=match.unbounded(covariance, match.flat_parameters(jacobian)),

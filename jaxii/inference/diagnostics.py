@@ -97,6 +97,11 @@ def sensitivity(match: Match, standardized: bool) -> np.ndarray:
     return slopes * errors * reciprocal(np.sqrt(diagonal(match.covariance)))[:, None]
 
 
+def responses(match: Match) -> np.ndarray:
+    """The Jacobian in the user's units, with each statistic in its own standard errors."""
+    return match.basis @ match.jacobian * reciprocal(_statistic_errors(match))[:, None]
+
+
 def _statistic_errors(match: Match) -> np.ndarray:
     """The standard errors of observed less simulated statistics, in the user's units."""
     return np.sqrt(np.abs(diagonal(sandwich(match.basis, match.omega))))

@@ -101,7 +101,7 @@ def encompassing_test(
 
 def _check_same_data(ours: Any, theirs: Any) -> None:
     reader = theirs.attached.reader
-    for name in (name for name in reader.outcomes if name in reader.needed):
+    for name in reader.matched:
         if name not in ours.attached.reader.outcomes:
             raise DataError(f"The rival explains {name!r}, which the null model does not simulate.")
     for name in (name for name in reader.needed if name in theirs.data):

@@ -57,7 +57,7 @@ def coefficients(table: pd.DataFrame) -> Any:
 
 def sensitivity(table: pd.DataFrame) -> Any:
     """A heat map of standardised sensitivities."""
-    figure, (axis,) = panels(1, (4.5 + 0.45 * len(table), 1.9 + 0.26 * table.shape[1]))
+    figure, (axis,) = panels(1, (4.5 + 0.45 * len(table), max(1.9 + 0.26 * table.shape[1], 3.6)))
     reach = np.nanmax(np.abs(table.to_numpy()))
     image = axis.imshow(table.T, cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto")
     _name_rows(axis, table.columns)

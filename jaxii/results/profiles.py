@@ -55,7 +55,9 @@ class Profiler:
         """The rise in the criterion with parameter `name` held at each of `values`."""
         grid = self.grid(name, 13) if values is None else np.asarray(values, float)
         fits = [self._restricted.at(self.index(name), value) for value in grid]
-        failed = [float(value) for value, fit in zip(grid, fits, strict=True) if not fit[-1][0]]
+        failed = [
+            float(f"{value:.4g}") for value, fit in zip(grid, fits, strict=True) if not fit[-1][0]
+        ]
         if failed:
             warn(
                 ConvergenceWarning,

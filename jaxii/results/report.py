@@ -36,7 +36,7 @@ def describe(criterion: Criterion, start: np.ndarray, fits: Fits) -> Record:
     return Record(
         method="indirect inference",
         model=type(setup.attached.model).__name__,
-        outcome=", ".join(name for name in reader.outcomes if name in reader.needed),
+        outcome=", ".join(reader.matched),
         layout=setup.space.layout,
         values=setup.space.full(point),
         covariance=match.covariance,

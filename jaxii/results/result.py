@@ -236,13 +236,15 @@ class Result:
             return plots.statistics(self.statistics())
         if kind == "coefficients":
             return plots.coefficients(self.tidy().loc[chosen])
-        slopes = self.sensitivity(standardized=True).loc[chosen]
         if kind == "sensitivity":
-            return plots.sensitivity(slopes)
+            return plots.sensitivity(self.sensitivity(standardized=True).loc[chosen])
+        slopes = self.sensitivity(standardized=True)
         profiler = self._profiler()
         if kind == "profile":
             return plots.profiles([profiler.profile(name, None) for name in chosen])
-        telling = slopes.abs().idxmax(axis=1)
+        assert self._record.match is not None
+        # A statistic tells of a parameter if it responds to it, and the estimate responds in turn.
+        telling = (slopes * diagnostics.responses(self._record.match).T).idxmax(axis=1)
         curves = [profiler.binding(name, self.problem)[[telling[name]]] for name in chosen]
         return plots.binding(curves, self.problem.observed, self.params)
 

@@ -41,6 +41,11 @@ class Summary:
         return " ".join(text.split()) in " ".join(str(self).split())
 
     def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def to_html(self) -> str:
+        """The report as a fragment of HTML."""
+
         def row(cells: Sequence[str], tag: str, align: str = "right") -> str:
             first, *rest = map(html.escape, cells)
             others = "".join(f'<{tag} style="text-align:{align}">{cell}</{tag}>' for cell in rest)
