@@ -7,7 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
+from support import LINE, LINEAR, linear_frame, normal
 
+import jaxii
 from jaxii.estimation.loop import Loop
 from jaxii.rewriting import elementary, sharing, vectorising
 
@@ -100,3 +102,24 @@ def test_a_loop_sums_just_the_simulations_asked_for(width):
     _, totals, sizes = loop.run(1, 5, None)
     found = loop.finish([total.sum(0) for total in totals], sizes.sum())
     np.testing.assert_allclose(found, (np.exp(DRAWS[1:5]) @ MATRIX.T + 1).sum(0))
+
+
+def test_a_simulator_may_print_branch_checkpoint_and_call_back():
+    seen = []
+
+    @jax.custom_jvp
+    def grown(a):
+        return jax.pure_callback(np.exp, a, a, vmap_method="broadcast_all")
+
+    grown.defjvp(lambda a, t: (grown(a[0]), grown(a[0]) * t[0]))
+
+    def elaborate(params, draws, data, smooth):
+        jax.debug.callback(lambda first: seen.append(float(first)), draws[0])
+        index = jax.checkpoint(lambda b: b * data["x"])(params["b"])
+        index += jax.lax.cond(draws[0] > 0, lambda a: jnp.log(grown(a)), lambda a: a, params["a"])
+        return {"y": index + params["s"] * draws}
+
+    model = jaxii.Model(elaborate, normal, {"a": 0.0, "b": 0.0, "s": jaxii.Param(1.0, lower=0)})
+    fit, plain = (jaxii.estimate(m, linear_frame(), LINE, simulations=60) for m in (model, LINEAR))
+    np.testing.assert_allclose([fit.params, fit.se], [plain.params, plain.se], rtol=1e-6)
+    assert len(set(seen)) >= 60

@@ -104,7 +104,8 @@ def _affine(equation: Any, varying: set[Any]) -> bool:
     if name in ("mul", "dot_general"):
         return len(moving) == 1
     if name == "custom_linear_solve":  # The matrix comes first, and the right side after it.
-        return moving[0] >= sum(equation.params["const_lengths"])
+        first = sum(equation.params["const_lengths"])
+        return moving[0] >= first and len(equation.outvars) == len(operands) - first
     return name in _AFFINE or (name, moving) in (("div", [0]), ("triangular_solve", [1]))
 
 

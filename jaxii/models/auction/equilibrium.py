@@ -162,9 +162,10 @@ def winning_bid(values: Family, params: Params, depth: Array, bidders: int, riva
 
 
 def _stretched(x: Array) -> Array:
-    """arcsinh(log x − centre), spelt out because XLA's arcsinh is ten times slower on a CPU."""
+    """arcsinh(log x − centre), spelt out because XLA does not vectorise its arcsinh on a CPU."""
     t = jnp.log(x) - _CENTRE
-    return -jnp.log(jnp.sqrt(1 + t * t) - t)
+    sign = jnp.where(t < 0, -1, 1)
+    return sign * jnp.log(jnp.sqrt(1 + t * t) + sign * t)
 
 
 def expected_premium(
