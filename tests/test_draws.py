@@ -41,13 +41,18 @@ def gain(values):
 
 
 def test_rolled_keys_are_those_of_jax():
-    ours, theirs = keys.key(ROOT, keys.FAST), jax.random.wrap_key_data(ROOT, impl=keys.FAST)
-    for use in (
-        lambda key: jax.random.key_data(jax.random.split(key, (2, 3))),
-        lambda key: jax.random.key_data(jax.random.fold_in(key, 2**31)),
-        lambda key: jax.random.bits(key, (5,)),
-    ):
-        np.testing.assert_array_equal(use(ours), use(theirs))
+    def derived(key):
+        return jax.random.key_data(jax.random.split(jax.random.fold_in(key, 7), (2, 3)))
+
+    theirs = jax.random.wrap_key_data(ROOT, impl=keys.FAST)
+    np.testing.assert_array_equal(derived(keys.key(ROOT, keys.FAST)), derived(theirs))
+
+
+def test_the_bits_of_a_seed_do_not_depend_on_the_release_of_jax():
+    """These came from jax 0.10.2's own generator. Later releases lay their bits out otherwise."""
+    key = keys.simulation_key(ROOT, np.uint32(3), keys.FAST, "independent")
+    found = [int(jax.random.bits(key, (2, 3), f"uint{width}")[1, 2]) for width in (8, 32, 64)]
+    assert found == [200, 2588045512, 9034709086790470851]
 
 
 def test_samplers_that_split_their_keys_compile_and_have_the_right_law():

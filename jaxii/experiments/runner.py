@@ -1,6 +1,5 @@
 """Monte Carlo studies of one estimator, and sweeps over a grid."""
 
-import dataclasses
 import functools
 import inspect
 import itertools
@@ -182,9 +181,7 @@ def _run(
     executor: Any,
     progress: bool | None,
 ) -> MonteCarlo:
-    count = check_count("replications", replications)
-    grid = [(labels, dataclasses.replace(e, expected=count)) for labels, e in grid]
-    experiments = [experiment for _, experiment in grid]
+    count, experiments = check_count("replications", replications), [e for _, e in grid]
     cells = [{"labels": labels, "truth": e.true_values()} for labels, e in grid]
     done: list[dict[int, Replication]] = [{} for _ in grid]
     store = None

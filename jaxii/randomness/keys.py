@@ -61,9 +61,8 @@ def key(words: ArrayLike, generator: str) -> PRNGKeyArray:
 def simulation_key(words: Array, index: Array, generator: str, sampling: str) -> PRNGKeyArray:
     """The key of simulation `index`, for one of the kinds of `SAMPLING`."""
     if sampling == "independent" and generator == FAST:
-        # One fold by JAX's own key is harmless, and compiles sooner than a loop.
-        folded = jax.random.fold_in(jax.random.wrap_key_data(words, impl=FAST), index)
-        return key(jax.random.key_data(folded), FAST)
+        # One unrolled fold is harmless, and compiles sooner than a loop.
+        return key(threefry.folded(words, index, rolled=False), FAST)
     if sampling == "independent":
         return jax.random.fold_in(key(words, generator), index)
     if generator == PORTABLE:

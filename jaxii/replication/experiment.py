@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -29,7 +28,7 @@ from jaxii.simulator import Attached, Simulator
 _TRIES = 10  # data sets that must all fail before the fault is taken to be the user's
 _CPU_LANE_BYTES = memory.MIB
 _CPU_SMALL_BYTES = 16 * memory.MIB  # over all simulations. A larger fit gains nothing from lanes.
-_USUAL_LANES, _MOST_LANES = 64, 256
+_MOST_LANES = 200
 _WILD_STEP = 2.0  # standard errors
 
 
@@ -56,7 +55,6 @@ class Experiment:
         estimator: None for indirect inference, which is mapped over several data sets at once.
         lanes: How many data sets to map over, or None to choose by their size.
         template: A setup on real data to take the auxiliary model's form from.
-        expected: About how many data sets there will be. Only a large study fills very many lanes.
     """
 
     model: AbstractModel
@@ -67,7 +65,6 @@ class Experiment:
     estimator: Callable[..., Any] | None = None
     lanes: int | None = None
     template: Setup | None = None
-    expected: int = 0
 
     def fields(self) -> dict[str, Any]:
         """What defines the experiment, without what has been cached."""
@@ -130,17 +127,14 @@ class Experiment:
 
     @functools.cached_property
     def width(self) -> int:
-        """How many data sets go through together."""
+        """How many data sets go through together. It depends on their shape, not their number."""
         if self.estimator or self.first.options.optimizer is not None or self.first.devices:
             return 1
         built, on_cpu = self.first, jax.default_backend() == "cpu"
         count = built.stages[-1].simulations
         held = count if built.options.pooled else setup.among(built, 2).width
         room = _CPU_LANE_BYTES if on_cpu else memory.limit() / 32
-        most = _USUAL_LANES
-        if self.expected > _MOST_LANES:
-            most = math.ceil(self.expected / math.ceil(self.expected / _MOST_LANES))
-        fitting = int(np.clip(room // (built.working_bytes * held), 1, most))
+        fitting = int(np.clip(room // (built.working_bytes * held), 1, _MOST_LANES))
         small = not on_cpu or built.working_bytes * count < _CPU_SMALL_BYTES
         return self.lanes or (fitting if small and fitting >= 4 else 1)
 
