@@ -91,6 +91,15 @@ def row(*cells):
     return "| " + " | ".join(map(str, cells)) + " |"
 
 
+def busy_and_stolen():
+    """Ticks that this machine has worked, and has waited for its host. Only Linux tells."""
+    if sys.platform != "linux":
+        return 0, 0
+    with open("/proc/stat") as file:
+        user, nice, system, *_, stolen = map(int, file.readline().split()[1:9])
+    return user + nice + system, stolen
+
+
 def hardware():
     """What JAX computes on."""
     import jax
