@@ -81,9 +81,9 @@ def entrant(*arguments, **options):
     return functools.partial(Worker, *arguments, **options)
 
 
-def alone(*arguments, turns=0, **options):
-    """`race` with no rival."""
-    return race([entrant(*arguments, **options)], turns)[0]
+def alone(*arguments, **options):
+    """A `Worker` after its first call, with no rival."""
+    return race([entrant(*arguments, **options)], 0)[0]
 
 
 def row(*cells):

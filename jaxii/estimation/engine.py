@@ -49,8 +49,9 @@ class Engine:
         self.setup, self.bar = setup, progress.Silent() if bar is None else bar
         self.pipelines, self.roots, self._lanes = pipelines, roots, compiling.Lanes(pipelines)
         self._kernel = functools.cache(self._lanes.kernel)
+        self._draw_bytes = len(roots) * setup.attached.traits.draw_bytes + 4096  # per simulation
         self._kept: dict[tuple[int, int], Any] = {}
-        self._last: tuple[Any, Binding, Any] = None, Binding(None, None, None), None
+        self._last: tuple[Any, Any, Any] = None, None, None  # a request, its binding and slopes
         self._ahead: dict[tuple[int, int], Future[Any]] = {}
         if ahead and not (parallel.alone() or setup.options.pooled):
             self._draw_ahead()
@@ -140,7 +141,7 @@ class Engine:
     def _draw_ahead(self) -> None:
         """Have an idle core make later stages' draws, while the first stages run."""
         size, count = self.setup.batch, self.setup.stages[-1].simulations
-        count = min(count, _AHEAD_BYTES // (self.setup.attached.traits.draw_bytes + 4096))
+        count = min(count, _AHEAD_BYTES // self._draw_bytes)
         make, worker = parallel.task(self._make), parallel.background()
         for first in range(0, count, size):
             self._ahead[first, size] = worker.submit(make, first, size)
@@ -149,8 +150,7 @@ class Engine:
         """Whether a batch's draws will be wanted again, and there is room for them."""
         again = [stage.simulations for stage in self.setup.stages if stage.steps != 1]
         budget = _KEPT_DRAW_BYTES if jax.default_backend() == "cpu" else memory.limit() / 4
-        each = len(self.roots) * self.setup.attached.traits.draw_bytes + 4096
-        return first < max([CHECKING, *again]) and (first + size) * each <= budget
+        return first < max([CHECKING, *again]) and (first + size) * self._draw_bytes <= budget
 
     def _make(self, first: int, size: int) -> Any:
         numbers, devices = np.arange(first, first + size, dtype=np.uint32), self.setup.devices

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxii.auxiliary import newton
 from jaxii.auxiliary.base import Lens, Vector
 from jaxii.data.sample import Sample, replace
 from jaxii.estimation.loop import Loop
@@ -87,13 +88,7 @@ class Pipeline(eqx.Module):
 
     def likelihood(self, theta: Vector) -> tuple[Array, Array, Array]:
         """The observed data's auxiliary log-likelihood at `theta`, its gradient and its Hessian."""
-
-        def slope(point: Vector) -> tuple[Array, tuple[Array, Array]]:
-            value, gradient = jax.value_and_grad(self.lens.loglik)(point, self.simulator.data)
-            return gradient, (value, gradient)
-
-        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(theta)
-        return value, gradient, hessian
+        return newton.derivatives(lambda point: self.lens.loglik(point, self.simulator.data), theta)
 
     def draw(self, root: Array, indices: Array) -> PyTree:
         """The shocks of some simulations."""
