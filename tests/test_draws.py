@@ -41,11 +41,13 @@ def gain(values):
 
 
 def test_rolled_keys_are_those_of_jax():
-    def derived(key):
-        return jax.random.key_data(jax.random.split(jax.random.fold_in(key, 7), (2, 3)))
-
-    theirs = jax.random.wrap_key_data(ROOT, impl=keys.FAST)
-    np.testing.assert_array_equal(derived(keys.key(ROOT, keys.FAST)), derived(theirs))
+    ours, theirs = keys.key(ROOT, keys.FAST), jax.random.wrap_key_data(ROOT, impl=keys.FAST)
+    for use in (
+        lambda key: jax.random.key_data(jax.random.split(key, (2, 3))),
+        lambda key: jax.random.key_data(jax.random.fold_in(key, 2**31)),
+        lambda key: jax.random.key_data(jax.random.split(jax.random.fold_in(key, 7), (2, 3))),
+    ):
+        np.testing.assert_array_equal(use(ours), use(theirs))
 
 
 def test_the_bits_of_a_seed_do_not_depend_on_the_release_of_jax():
