@@ -61,15 +61,35 @@ def _blocked(slopes: Array, inputs: Array) -> Array:
 
 
 def _stepped(slopes: Array, inputs: Array, backwards: bool) -> Array:
-    """One period at a time. On a CPU, XLA compiles so small a loop into a single kernel."""
-    each = tuple(slopes)
+    """One period at a time, in place. On a CPU, XLA compiles so small a loop into one kernel.
 
-    def period(past: tuple[Array, ...], value: Array) -> tuple[tuple[Array, ...], Array]:
-        value = sum((slope * one for slope, one in zip(each, past, strict=True)), value)
-        return (value, *past[:-1]), value
+    `vmap` would transpose all that enters and leaves a scan, or turn each update into a scatter.
+    So mapped axes simply go in front, of the lags in `slopes` and of the periods in `inputs`.
+    """
+    axis = slopes.ndim - 1
+    options: Any = {"axis": axis, "allow_negative_indices": False}
 
-    start = (jnp.zeros_like(inputs[0]),) * len(each)
-    return jax.lax.scan(period, start, inputs, reverse=backwards)[1]
+    @jax.custom_batching.custom_vmap
+    def run(slopes: Array, inputs: Array) -> Array:
+        slopes = slopes.reshape(*slopes.shape, *[1] * (inputs.ndim - slopes.ndim))
+        each, last = jnp.split(slopes, slopes.shape[axis], axis), inputs.shape[axis] - 1
+
+        def period(done: Array, values: Array) -> Array:
+            now, past = (last - done, 1) if backwards else (done, -1)
+            total = jax.lax.dynamic_index_in_dim(values, now, **options)
+            for lag, slope in enumerate(each, 1):
+                term = slope * jax.lax.dynamic_index_in_dim(values, now + past * lag, **options)
+                total += term if lag == 1 else jnp.where(done >= lag, term, 0)
+            return jax.lax.dynamic_update_index_in_dim(values, total, now, **options)
+
+        return jax.lax.fori_loop(1, last + 1, period, inputs)
+
+    @run.def_vmap
+    def mapped(size: int, batched: list[bool], slopes: Array, inputs: Array) -> tuple[Array, bool]:
+        inputs = inputs if batched[1] else jnp.broadcast_to(inputs, (size, *inputs.shape))
+        return _stepped(slopes if batched[0] else slopes[None], inputs, backwards), True
+
+    return run(slopes, inputs)
 
 
 def _run(slopes: Array, inputs: Array, backwards: bool) -> Array:
