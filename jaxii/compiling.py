@@ -14,11 +14,12 @@ from jaxii.errors import Error, ModelError
 from jaxii.rewriting import vectorising
 
 Tree = TypeVar("Tree")
+_OLDER_EMITTERS = "xla_cpu_use_fusion_emitters"
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # Whole batches go to the cores.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # It reuses what is in cache.
-    "xla_cpu_use_fusion_emitters": False,  # The older ones compile in two thirds of the time.
+    _OLDER_EMITTERS: False,  # They compile in two thirds of the time, and vectorise reductions.
 }
 
 
@@ -97,6 +98,8 @@ class Lanes:
     A kernel is a module-level function `kernel(problem, *arrays, **constants)`. The problem and
     every array have lanes on their first axis, and so has the result, but a scalar is common to
     all lanes. A single fit is one lane.
+
+    A compiled kernel also takes `spare=`: an earlier result, which it destroys to use its memory.
     """
 
     def __init__(self, stacked: Any):
@@ -142,19 +145,21 @@ def _compile(
         result = one(*jax.tree.map(lambda value: value[0] if value.ndim else value, arguments))
         return jax.tree.map(lambda value: value[None], result)
 
-    def run(*arguments: Any) -> Any:
-        on_cpu = jax.default_backend() == "cpu"
-        return vectorising.call(mapped, *arguments) if on_cpu else mapped(*arguments)
+    def run(spare: Any, *arguments: Any) -> Any:
+        if jax.default_backend() != "cpu":
+            return mapped(*arguments)
+        return vectorising.call(mapped, *arguments, reductions=_OLDER_EMITTERS in options)
 
-    run.__name__ = function.__name__
-    compiled = jax.jit(run, compiler_options=_compiler_options())
+    run.__name__, options = function.__name__, _compiler_options()
+    fresh = jax.jit(run, compiler_options=options)
+    recycling = jax.jit(run, donate_argnums=0, keep_unused=True, compiler_options=options)
     lock, ready = threading.Lock(), threading.Event()
 
-    def guarded(*arguments: Any) -> Any:
+    def guarded(*arguments: Any, spare: Any = None) -> Any:
         if ready.is_set():
-            return compiled(*arguments)
+            return (fresh if spare is None else recycling)(spare, *arguments)
         with lock:  # Threads that arrive together wait for one compilation.
-            result = compiled(*arguments)
+            result = fresh(None, *arguments)
         ready.set()
         return result
 

@@ -70,6 +70,20 @@ def test_replacements_reach_inside_samplers_and_loops():
         assert f"= {name}" not in str(jax.make_jaxpr(fast)(key))
 
 
+@settings(max_examples=12, deadline=None, derandomize=True, database=None)
+@given(st.integers(1, 3), st.integers(2, 27), st.integers(1, 27), st.integers(128, 300))
+def test_products_of_a_few_long_rows_in_a_loop_match_numpy(batch, first, second, length):
+    random = np.random.default_rng(length)
+    left, right = (random.normal(size=(2, batch, rows, length)) for rows in (first, second))
+
+    def work(*pair):
+        return jax.lax.map(lambda own: jax.vmap(jnp.inner)(*own), pair)
+
+    fast = jax.jit(lambda *pair: vectorising.call(work, *pair, reductions=True))
+    assert "dot_general" not in str(fast.trace(left, right).jaxpr)
+    np.testing.assert_allclose(fast(left, right), left @ right.mT, atol=1e-11)
+
+
 def test_shared_and_linear_products_leave_the_loop():
     def body(x):
         return jnp.tanh(x), MATRIX @ (jnp.tanh(x) * jnp.exp(-jnp.dot(MATRIX, MATRIX[0]) / 99))
@@ -98,7 +112,7 @@ def test_a_divided_function_has_the_same_mean(steps, kept):
 @pytest.mark.parametrize("width", [1, 2, 3, 6])
 def test_a_loop_sums_just_the_simulations_asked_for(width):
     draws = np.where(np.isin(np.arange(6), [0, 5])[:, None], np.nan, DRAWS)
-    loop = Loop(lambda d: (None, MATRIX @ jnp.exp(d[0]) + 1), (draws, np.arange(6)), width)
+    loop = Loop(lambda d: (None, MATRIX @ jnp.exp(d[0]) + 1), (draws, np.arange(6)), width, 5)
     _, totals, sizes = loop.run(1, 5, None)
     found = loop.finish([total.sum(0) for total in totals], sizes.sum())
     np.testing.assert_allclose(found, (np.exp(DRAWS[1:5]) @ MATRIX.T + 1).sum(0))

@@ -71,14 +71,14 @@ def test_a_dask_cluster_survives_the_death_of_a_worker(tmp_path):
 
 SHARDED = """
 import jax, numpy as np, jaxii, support as s
-from jaxii.estimation import engine
+from jaxii.estimation.draws import Draws
 
-seen, draws = set(), engine.Engine._draws
+seen, draws = set(), Draws._make
 def watched(self, *arguments):
     made = draws(self, *arguments)
     seen.add(len({str(shard.index) for shard in made[0].addressable_shards}))
     return made
-engine.Engine._draws = watched
+Draws._make = watched
 
 many = jaxii.estimate(s.PROBIT, s.probit_frame(), s.PARABOLA, simulations=50, devices="all")
 assert seen == {4}, seen

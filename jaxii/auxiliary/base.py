@@ -89,6 +89,14 @@ class Lens(eqx.Module):
         variance = (self.influence(fit, sample) ** 2).sum(-1)
         return -0.5 * ((theta - fit) ** 2 / jnp.where(variance > 0, variance, jnp.inf)).sum()
 
+    def digest(self, sample: Sample) -> Any:
+        """Whatever `loglik` would compute from `sample` alone, however often θ changes."""
+        return None
+
+    def loglik_given(self, theta: Vector, sample: Sample, digest: Any) -> Array:
+        """`loglik`, with the help of the sample's `digest`."""
+        return self.loglik(theta, sample)
+
     def trouble(self, statistic: int) -> str:
         """Why the `statistic` at this position might not be finite, and what to do."""
         return "Look for a log, root or division out of range, or an empty group."

@@ -73,8 +73,8 @@ class Block(eqx.Module):
             simulated, weights = self.vectors(copy)
             return weights, *_cross(simulated, self.fixed, weights)
 
-        weights, *moving = samples.over_copies(one, sample)
-        return (self.fixed * weights) @ self.fixed.T, *moving
+        weights, mixed, own = samples.over_copies(one, sample)
+        return jnp.inner(self.fixed * weights, self.fixed), mixed, own
 
 
 @dataclasses.dataclass(frozen=True)
@@ -247,7 +247,7 @@ def _take(values: Any, periods: tuple[int, ...] | None) -> Any:
 
 @jax.custom_jvp
 def _cross(simulated: Array, fixed: Array, weights: Array) -> tuple[Array, Array]:
-    return simulated @ (fixed * weights).T, simulated @ (simulated * weights).T
+    return jnp.inner(simulated, fixed * weights), jnp.inner(simulated, simulated * weights)
 
 
 @functools.partial(_cross.defjvp, symbolic_zeros=True)
@@ -260,11 +260,11 @@ def _cross_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[A
     values = _cross(*primals)
     mixed, own = map(jnp.zeros_like, values)
     if moved is not None:
-        half = moved @ (simulated * weights).T
-        mixed, own = moved @ (fixed * weights).T, half + half.T
+        half = jnp.inner(moved, simulated * weights)
+        mixed, own = jnp.inner(moved, fixed * weights), half + half.T
     if moved_weights is not None:
         shifted = simulated * moved_weights
-        mixed, own = mixed + shifted @ fixed.T, own + shifted @ simulated.T
+        mixed, own = mixed + jnp.inner(shifted, fixed), own + jnp.inner(shifted, simulated)
     if moved_fixed is not None:
-        mixed += (simulated * weights) @ moved_fixed.T
+        mixed += jnp.inner(simulated * weights, moved_fixed)
     return values, (mixed, own)

@@ -121,11 +121,15 @@ class OLSLens(Lens):
     blocks: tuple[gram.Block, ...]
     groups: tuple[Group, ...] = eqx.field(static=True)
 
-    def _each(self, theta: Vector, sample: Sample) -> Iterator[tuple[Group, Array, Array, Array]]:
-        products, first = [block.products(sample) for block in self.blocks], 0
-        for group in self.groups:
-            own = group.pad(theta[first : first + len(group.real)])
-            yield group, own, group.grams(products), group.sizes(products)
+    def digest(self, sample: Sample) -> list[tuple[Array, Array]]:
+        """Each group's mean cross-products and total weights."""
+        products = [block.products(sample) for block in self.blocks]
+        return [(group.grams(products), group.sizes(products)) for group in self.groups]
+
+    def _each(self, theta: Vector, digest: Any) -> Iterator[tuple[Group, Array, Array, Array]]:
+        first = 0
+        for group, (grams, sizes) in zip(self.groups, digest, strict=True):
+            yield group, group.pad(theta[first : first + len(group.real)]), grams, sizes
             first += len(group.real)
 
     def fit(self, sample: Sample, start: Vector | None) -> Vector:
@@ -135,13 +139,16 @@ class OLSLens(Lens):
     def score(self, theta: Vector, sample: Sample) -> Vector:
         return jnp.concatenate([
             jax.vmap(group.padded.score)(own, grams).reshape(-1)[group.real]
-            for group, own, grams, _ in self._each(theta, sample)
+            for group, own, grams, _ in self._each(theta, self.digest(sample))
         ])  # fmt: skip
 
     def loglik(self, theta: Vector, sample: Sample) -> Array:
+        return self.loglik_given(theta, sample, self.digest(sample))
+
+    def loglik_given(self, theta: Vector, sample: Sample, digest: Any) -> Array:
         return jnp.stack([
             jax.vmap(group.padded.loglik)(own, grams) @ sizes
-            for group, own, grams, sizes in self._each(theta, sample)
+            for group, own, grams, sizes in self._each(theta, digest)
         ]).sum()  # fmt: skip
 
     def influence(self, theta: Vector, sample: Sample) -> ByUnit:

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -73,6 +74,13 @@ class StackLens(Lens):
 
     def loglik(self, theta: Vector, sample: Sample) -> Array:
         return jnp.stack([lens.loglik(theta[at], sample) for lens, at in self._places()]).sum()
+
+    def digest(self, sample: Sample) -> list[Any]:
+        return [lens.digest(sample) for lens in self.lenses]
+
+    def loglik_given(self, theta: Vector, sample: Sample, digest: list[Any]) -> Array:
+        parts = zip(self._places(), digest, strict=True)
+        return jnp.stack([lens.loglik_given(theta[at], sample, d) for (lens, at), d in parts]).sum()
 
     def trouble(self, statistic: int) -> str:
         lens, at = next((lens, at) for lens, at in self._places() if statistic < at.stop)

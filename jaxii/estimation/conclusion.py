@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +11,15 @@ import numpy as np
 from jaxii import linalg, parallel
 from jaxii.estimation import solver
 from jaxii.estimation.criterion import Criterion
-from jaxii.estimation.engine import CHECKING, MEASURING, Binding
+from jaxii.estimation.draws import CHECKING
+from jaxii.estimation.engine import MEASURING, Binding
 from jaxii.estimation.setup import Setup
 from jaxii.inference.diagnostics import identification
 from jaxii.inference.match import Match, flat_parameters
 from jaxii.linalg import apply, transpose
 
 _NEWTON_TOLERANCE = 0.25  # what may be left after a last step that was not iterated
+_GAP_NOISE = 0.05  # the standard deviation to which that is measured before it brings a warning
 _IN_DOUBT = 0.15  # noise's share of the Jacobian's information: half of what brings a warning
 _SMOOTH_JACOBIAN = 200_000  # simulated cells that make a Jacobian at a small λ precise enough
 
@@ -92,12 +95,8 @@ def conclude(criterion: Criterion, found: solver.Solution, diagnose: bool) -> Fi
     errors = np.sqrt(np.abs(linalg.diagonal(match.covariance)))
     misses = bent @ transpose(match.sensitivity)
     left = solver.in_errors(misses.mean(1), errors)
-    # A few simulations can acquit, but convict only far beyond their own noise.
-    margin = 10 * solver.in_errors(misses.std(1), errors) / np.sqrt(few)
-    doubtful = (left > _NEWTON_TOLERANCE) & (left - margin <= _NEWTON_TOLERANCE)
-    if doubtful.any():
-        exact = apply(match.sensitivity, bend(stage.simulations).mean(1))
-        left = np.where(doubtful, solver.in_errors(exact, errors), left)
+    if diagnose and (more := _to_convict(left[0], misses[0] / errors[0], stage.simulations)) > few:
+        left = solver.in_errors(apply(match.sensitivity, bend(more).mean(1)), errors)
     gap = np.where(unchecked, left, gap)
     met = gap <= np.where(unchecked, _NEWTON_TOLERANCE, accepted)
     # Where a parameter has stopped mattering, a zero gradient proves nothing.
@@ -106,6 +105,18 @@ def conclude(criterion: Criterion, found: solver.Solution, diagnose: bool) -> Fi
     objective = 2 * found.local.value + (change * (2 * found.local.residual + change)).sum(-1)
     converged = met & alive & (variance.kept.sum(-1) >= point.shape[1])
     return Fits(point, converged, gap, found.on_bound, found.iterations, objective, match)
+
+
+def _to_convict(left: float, misses: np.ndarray, count: int) -> int:
+    """How many of `count` simulations must confirm that the last step `left` too much.
+
+    The few that gave `misses`, in standard errors, can acquit, but convict only far beyond their
+    own noise. Otherwise the verdict takes enough to give the mean of all within `_GAP_NOISE`.
+    """
+    spread = misses.std(0, ddof=len(misses) > 1).max()
+    if not 0 < left - _NEWTON_TOLERANCE <= 10 * spread / np.sqrt(len(misses)):
+        return 0
+    return math.ceil(count / (1 + count * (_GAP_NOISE / spread) ** 2))
 
 
 @np.errstate(all="ignore")  # The setting does not pass to another thread.

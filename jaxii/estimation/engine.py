@@ -7,20 +7,16 @@ memory does not grow with S. Batches are queued without waiting, and fetched in 
 import functools
 import math
 from collections.abc import Sequence
-from concurrent.futures import Future
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxii import compiling, memory, parallel, progress
+from jaxii.estimation.draws import Draws
 from jaxii.estimation.pipeline import Observed, Pipeline
 from jaxii.estimation.setup import Setup
 
-CHECKING = 20  # simulations for the smoothing bias, and for checking an unevaluated last step
 MEASURING = 64  # the most simulations whose own Jacobians measure the noise in the mean one
-_KEPT_DRAW_BYTES = 256 * memory.MIB  # Past this, draws are made again from their keys.
-_AHEAD_BYTES = 32 * memory.MIB
 _GROUP_BYTES = 32 * memory.MIB
 _GROUP_BATCHES = 64
 
@@ -49,19 +45,18 @@ class Engine:
         self.setup, self.bar = setup, progress.Silent() if bar is None else bar
         self.pipelines, self.roots, self._lanes = pipelines, roots, compiling.Lanes(pipelines)
         self._kernel = functools.cache(self._lanes.kernel)
-        self._draw_bytes = len(roots) * setup.attached.traits.draw_bytes + 4096  # per simulation
-        self._kept: dict[tuple[int, int], Any] = {}
+        self.draws = Draws(setup, roots, self._kernel(Pipeline.draw))
         self._last: tuple[Any, Any, Any] = None, None, None  # a request, its binding and slopes
-        self._ahead: dict[tuple[int, int], Future[Any]] = {}
         if ahead and not (parallel.alone() or setup.options.pooled):
-            self._draw_ahead()
-        observed = self._kernel(Pipeline.observe)()
+            self.draws.prefetch()
+        observed, self._digest = self._kernel(Pipeline.observe)()
         self._theta = observed.theta
         self.observed = Observed(*(np.asarray(part, float) for part in observed))
 
     def likelihood(self, theta: np.ndarray) -> tuple[np.ndarray, ...]:
         """The observed log-likelihood at `theta`, with its gradient and Hessian."""
-        parts = self._kernel(Pipeline.likelihood)(np.asarray(theta, self._theta.dtype))
+        theta = np.asarray(theta, self._theta.dtype)
+        parts = self._kernel(Pipeline.likelihood)(theta, self._digest)
         return tuple(np.asarray(part, float) for part in parts)
 
     def binding(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> Binding:
@@ -87,8 +82,8 @@ class Engine:
 
         def batch(first: int) -> Any:
             wanted, apart = min(size, count - first), singly and first < MEASURING
-            draws = self._draws(first, size)
-            return linearise(self._theta, point, draws, np.int32(wanted), np.bool_(apart))
+            with self.draws.batch(first, size) as draws:
+                return linearise(self._theta, point, draws, np.int32(wanted), np.bool_(apart))
 
         width = 8 * size * math.prod(point.shape) * len(self.setup.names)
         group = size * int(np.clip(_GROUP_BYTES // width, 1, _GROUP_BATCHES))
@@ -116,7 +111,8 @@ class Engine:
         ]
 
         def batch(job: tuple[int, ...]) -> Any:
-            return kernel(self._theta, point, self._draws(job[1], size), *map(np.int32, job[2:]))
+            with self.draws.batch(job[1], size) as draws:
+                return kernel(self._theta, point, draws, *map(np.int32, job[2:]))
 
         means, cores = np.zeros((len(sets), *self.observed.influence.shape)), parallel.cores()
         for group in (jobs[at : at + cores] for at in range(0, len(jobs), cores)):
@@ -128,35 +124,3 @@ class Engine:
     def _point(self, free: np.ndarray, smoothing: float) -> Any:
         point = np.concatenate([free, np.full((len(free), 1), smoothing)], 1)
         return point.astype(self._theta.dtype)
-
-    def _draws(self, first: int, size: int) -> Any:
-        if (first, size) in self._kept:
-            return self._kept[first, size]
-        ahead = self._ahead.pop((first, size), None)
-        draws = self._make(first, size) if ahead is None or ahead.cancel() else ahead.result()
-        if self._keeps(first, size):
-            self._kept[first, size] = draws
-        return draws
-
-    def _draw_ahead(self) -> None:
-        """Have an idle core make later stages' draws, while the first stages run."""
-        size, count = self.setup.batch, self.setup.stages[-1].simulations
-        count = min(count, _AHEAD_BYTES // self._draw_bytes)
-        make, worker = parallel.task(self._make), parallel.background()
-        for first in range(0, count, size):
-            self._ahead[first, size] = worker.submit(make, first, size)
-
-    def _keeps(self, first: int, size: int) -> bool:
-        """Whether a batch's draws will be wanted again, and there is room for them."""
-        again = [stage.simulations for stage in self.setup.stages if stage.steps != 1]
-        budget = _KEPT_DRAW_BYTES if jax.default_backend() == "cpu" else memory.limit() / 4
-        return first < max([CHECKING, *again]) and (first + size) * self._draw_bytes <= budget
-
-    def _make(self, first: int, size: int) -> Any:
-        numbers, devices = np.arange(first, first + size, dtype=np.uint32), self.setup.devices
-        indices: Any = np.tile(numbers, (len(self.roots), 1))
-        if devices and size % len(devices) == 0:
-            mesh = jax.sharding.Mesh(np.array(devices), ("simulations",))
-            spec = jax.sharding.PartitionSpec(None, "simulations")
-            indices = jax.device_put(indices, jax.sharding.NamedSharding(mesh, spec))
-        return self._kernel(Pipeline.draw)(self.roots, indices)

@@ -7,19 +7,30 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxii.rewriting import sharing
+from jaxii.rewriting import sharing, tiling
 
 
 class Loop:
     """Runs `one`, which returns a pair, on simulations in groups of `width`.
 
     The first of the pair is kept for each simulation. The second is wanted only as a sum, so its
-    linear last steps are left to `finish`.
+    linear last steps are left to `finish`. Only the first `count` simulations will be asked for.
+    Given the number of `units`, a sample too large for the cache is taken a tile at a time.
     """
 
-    def __init__(self, one: Callable[[PyTree], tuple[Any, Array]], draws: PyTree, width: int):
-        self._draws, self._width = draws, width
+    def __init__(
+        self,
+        one: Callable[[PyTree], tuple[Any, Array]],
+        draws: PyTree,
+        width: int,
+        count: Any,
+        units: int = 0,
+    ):
+        self._width, self._whole = width, width == len(draws[1])
         each, self._finish = sharing.divided(one, jax.tree.map(lambda d: d[0], draws))
+        if units and width == 1 and jax.default_backend() == "cpu":
+            each, draws = tiling.summed_first(each, draws, count, units)
+        self._draws = draws
         self._each = jax.jit(jax.vmap(each))
 
     def run(self, first: Array, last: Array, kept: Any) -> tuple[Any, list[Array], Array]:
@@ -39,7 +50,7 @@ class Loop:
 
         shapes = self._each.eval_shape(self._group(0))[1]
         start = kept, [jnp.zeros(s.shape, s.dtype) for s in shapes], jnp.zeros(width)
-        if width == len(self._draws[1]):
+        if self._whole:
             return step(0, start)
         return jax.lax.fori_loop(first // width, -(-last // width), step, start)
 

@@ -77,18 +77,20 @@ class Pipeline(eqx.Module):
             return influence
         return jnp.zeros_like(influence).at[..., self.clusters].add(influence)
 
-    def observe(self) -> Observed:
-        """Fit the auxiliary model to the data."""
+    def observe(self) -> tuple[Observed, Any]:
+        """Fit the auxiliary model to the data, and digest them for `likelihood`."""
         data, lens = self.simulator.data, self.lens
         theta = lens.fit(data, None)
         influence = self._clustered(lens.influence(theta, data))
         if self.scores:
-            return Observed(theta, lens.score(theta, data), jnp.eye(len(theta)), influence)
-        return Observed(theta, theta, -jax.jacfwd(lens.score)(theta, data), influence)
+            return Observed(theta, lens.score(theta, data), jnp.eye(len(theta)), influence), None
+        slope = -jax.jacfwd(lens.score)(theta, data)
+        return Observed(theta, theta, slope, influence), lens.digest(data)
 
-    def likelihood(self, theta: Vector) -> tuple[Array, Array, Array]:
+    def likelihood(self, theta: Vector, digest: Any) -> tuple[Array, Array, Array]:
         """The observed data's auxiliary log-likelihood at `theta`, its gradient and its Hessian."""
-        return newton.derivatives(lambda point: self.lens.loglik(point, self.simulator.data), theta)
+        data = self.simulator.data
+        return newton.derivatives(lambda point: self.lens.loglik_given(point, data, digest), theta)
 
     def draw(self, root: Array, indices: Array) -> PyTree:
         """The shocks of some simulations."""
@@ -125,7 +127,8 @@ class Pipeline(eqx.Module):
             return jnp.concatenate(one(draws))[None]
         if width == len(draws[1]):
             return jnp.concatenate(jax.vmap(one)(draws), 1)
-        loop, groups = Loop(one, draws, width), -(-count // width)
+        loop = Loop(one, draws, width, count, self.simulator.data.shape[-1])
+        groups = -(-count // width)
         stride = jnp.where(singly, 1, groups)
 
         def block(number: Array, done: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -164,6 +167,6 @@ class Pipeline(eqx.Module):
                 influence += jnp.tensordot(slope, reach[name], slope.ndim - 1)
             return None, influence
 
-        loop = Loop(one, draws, width)
+        loop = Loop(one, draws, width, last)
         _, totals, sizes = loop.run(first, last, None)
         return self._clustered(loop.finish([total.sum(0) for total in totals], sizes.sum()))

@@ -10,7 +10,10 @@ from jax.extend import core
 
 # Calls, and where each keeps its function. Derivative rules go, so differentiate before tracing.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
-Rule = Callable[[Any], Callable[..., Any] | None]
+UNFUSED = "unfused"  # the name of a function that is to stay a call
+Rule = Callable[
+    [Any, bool], Callable[..., Any] | None
+]  # of an equation, and whether it is in a loop
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Program:
     def trace(cls, function: Callable[..., Any], *examples: Any, rule: Rule | None = None) -> Any:
         """Trace `function`. A `rule` gives, for some equations, a function to call instead."""
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-        closed = _flattened(closed, rule or (lambda _: None))
+        closed = _flattened(closed, rule or _no_rule, False)
         return cls(closed, jax.tree.unflatten(jax.tree.structure(shapes), closed.jaxpr.outvars))
 
     @property
@@ -59,7 +62,11 @@ def variables(atoms: Sequence[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 
 
-def _flattened(closed: Any, rule: Rule) -> Any:
+def _no_rule(equation: Any, looped: bool) -> None:
+    return None
+
+
+def _flattened(closed: Any, rule: Rule, looped: bool) -> Any:
     equations, constants = [], {}
 
     def splice(called: Any, arguments: Sequence[Any], rule: Rule) -> list[Any]:
@@ -75,11 +82,11 @@ def _flattened(closed: Any, rule: Rule) -> Any:
 
         for equation in jaxpr.eqns:
             inputs, name = renamed(equation.invars), equation.primitive.name
-            if name in _CALLS:
+            if name in _CALLS and equation.params.get("name") != UNFUSED:
                 outputs = splice(equation.params[_CALLS[name]], inputs, rule)
-            elif replacement := rule(equation):
+            elif replacement := rule(equation, looped):
                 traced = jax.make_jaxpr(replacement)(*(atom.aval for atom in inputs))
-                outputs = splice(traced, inputs, lambda _: None)
+                outputs = splice(traced, inputs, _no_rule)
             else:
                 outputs = [copy.copy(variable) for variable in equation.outvars]
                 params = equation.params | _loop_bodies(equation, rule)
@@ -94,4 +101,4 @@ def _flattened(closed: Any, rule: Rule) -> Any:
 
 def _loop_bodies(equation: Any, rule: Rule) -> dict[str, Any]:
     name = {"scan": "jaxpr", "while": "body_jaxpr"}.get(equation.primitive.name)
-    return {} if name is None else {name: _flattened(equation.params[name], rule)}
+    return {} if name is None else {name: _flattened(equation.params[name], rule, True)}

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxii.rewriting import elementary
+from jaxii.rewriting import elementary, products
 from jaxii.rewriting.program import Program
 
 _FEWEST = 1000  # elements that repay the longer compilation
@@ -18,9 +18,19 @@ _LOGS = {"log": elementary.log, "log1p": elementary.log1p}
 _REDUCTIONS = {"reduce_sum": jax.lax.add, "reduce_max": jax.lax.max}
 
 
-def call(function: Callable[..., Any], *arguments: Any) -> Any:
-    """The result of `function`, with those replacements."""
-    program = Program.trace(function, *arguments, rule=_replacement)
+def call(function: Callable[..., Any], *arguments: Any, reductions: bool = False) -> Any:
+    """The result of `function`, with those replacements.
+
+    With `reductions`, which says that XLA vectorises them, they replace small matrix products.
+    That repays the longer compilation only inside a loop.
+    """
+
+    def rule(equation: Any, looped: bool) -> Callable[..., Any] | None:
+        if reductions and looped and products.applies(equation):
+            return functools.partial(products.inner, equation)
+        return _replacement(equation)
+
+    program = Program.trace(function, *arguments, rule=rule)
     return program.run(program.outputs, program.inputs, jax.tree.leaves(arguments))
 
 
