@@ -15,19 +15,22 @@ import subprocess
 import sys
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 _TURN_SECONDS = 0.5
 
 
 class Worker:
-    """A new process on so many `cores`, in which `module.function(*arguments)` makes some work.
+    """A new process on the `cores` at these positions, in which `module.function(*arguments)`
+    makes some work.
 
     The work is a function of a seed. Its calls get the seeds 0, 1, 2, …
     """
 
     def __init__(self, module, function, *arguments, environment=None, cores=None):
         settings = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-        pin = cores and (lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores]))
+        own = cores and [sorted(os.sched_getaffinity(0))[place] for place in cores]
+        pin = cores and (lambda: os.sched_setaffinity(0, own))
         self.results, self.seconds, self.mib = [], [], 0.0
         self._process = subprocess.Popen(
             [sys.executable, "-m", "benchmarks.measure", module, function, json.dumps(arguments)],
@@ -61,6 +64,28 @@ class Worker:
     def close(self):
         """End the process."""
         self._process.communicate()
+
+
+class Together:
+    """The workers of some `entrants`, which take each turn at the same time."""
+
+    def __init__(self, *entrants):
+        self._workers = [start() for start in entrants]
+
+    @property
+    def later(self):
+        """The seconds in which they finish one piece of work between them."""
+        return 1 / sum(1 / worker.later for worker in self._workers)
+
+    def turn(self):
+        """A turn of each."""
+        with ThreadPoolExecutor(len(self._workers)) as threads:
+            list(threads.map(Worker.turn, self._workers))
+
+    def close(self):
+        """End the processes."""
+        for worker in self._workers:
+            worker.close()
 
 
 def race(entrants, turns):

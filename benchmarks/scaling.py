@@ -7,7 +7,7 @@ import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 
-from benchmarks.measure import alone, entrant, race, row
+from benchmarks.measure import Together, alone, entrant, race, row
 
 SIMULATIONS = (300, 3_000, 30_000)
 ROWS = (10_000, 100_000, 1_000_000)
@@ -72,13 +72,24 @@ def main(figure=None):
         for size, run in zip(sizes, runs, strict=True):
             print(row(title.format(size), f"{run.later:.2f} s, {run.mib:,.0f} MiB"), flush=True)
     if sys.platform == "linux":
-        ways = {"one core": (0, 1), "two cores": (0, 2), "two cores, two processes": (2, 2)}
-        runs = race([entrant(HERE, "sweeping", n, cores=cores) for n, cores in ways.values()], 7)
-        for way, run in zip(ways, runs, strict=True):
-            result = f"{run.later:.2f} s: {runs[0].later / run.later:.2f}×"
-            print(row(f"A sweep of 90 fits on {way}", result))
+        sweeps()
     if figure:
         draw(figure, by_count, by_rows)
+
+
+def sweeps():
+    """Print the gain from a second core, and what two unrelated processes get from it."""
+    first, second = (entrant(HERE, "sweeping", 0, cores=[core]) for core in (0, 1))
+    ways = {
+        "one core": first,
+        "two cores": entrant(HERE, "sweeping", 0, cores=[0, 1]),
+        "two cores, two processes": entrant(HERE, "sweeping", 2, cores=[0, 1]),
+        "each core at once, per sweep": lambda: Together(first, second),
+    }
+    runs = race(ways.values(), 7)
+    for way, run in zip(ways, runs, strict=True):
+        result = f"{run.later:.2f} s: {runs[0].later / run.later:.2f}×"
+        print(row(f"A sweep of 90 fits on {way}", result))
 
 
 def first_fits():
