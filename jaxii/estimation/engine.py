@@ -47,11 +47,11 @@ class Engine:
         self._kernel = functools.cache(self._lanes.kernel)
         self.draws = Draws(setup, roots, self._kernel(Pipeline.draw))
         self._last: tuple[Any, Any, Any] = None, None, None  # a request, its binding and slopes
-        if ahead and not (parallel.alone() or setup.options.pooled):
-            self.draws.prefetch()
         observed, self._digest = self._kernel(Pipeline.observe)()
         self._theta = observed.theta
         self.observed = Observed(*(np.asarray(part, float) for part in observed))
+        if ahead and not (parallel.alone() or setup.options.pooled):
+            self.draws.prefetch()  # Any sooner, the fit above would queue behind them.
 
     def likelihood(self, theta: np.ndarray) -> tuple[np.ndarray, ...]:
         """The observed log-likelihood at `theta`, with its gradient and Hessian."""
