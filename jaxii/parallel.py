@@ -14,7 +14,6 @@ import threadpoolctl
 
 _state = threading.local()
 _blas_lock = threading.Lock()
-_blas_users: list[Any] = []
 
 
 def cores() -> int:
@@ -63,17 +62,15 @@ def one_blas_thread() -> Iterator[None]:
 
     The host's matrices are small. Threaded, they leave workers spinning on the cores that the
     simulations need, which tripled the time of a fit with 50 parameters.
+
+    The limit is the whole process's, and only the thread that set it can lift it. So the first to
+    come holds it, and whoever hands work to other threads should be that one.
     """
-    with _blas_lock:
-        first = not _blas_users
-        _blas_users.append(_blas("scipy.linalg" in sys.modules).limit(limits=1) if first else None)
-    try:
+    with contextlib.ExitStack() as stack:
+        if _blas_lock.acquire(blocking=False):
+            stack.callback(_blas_lock.release)
+            stack.enter_context(_blas("scipy.linalg" in sys.modules).limit(limits=1))
         yield
-    finally:
-        with _blas_lock:
-            limit = _blas_users.pop()  # The last to leave restores what the first found.
-            if limit is not None:
-                limit.restore_original_limits()
 
 
 @functools.cache

@@ -7,16 +7,18 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import distributed
 import jax
 import pandas as pd
 import pytest
+import threadpoolctl
 from support import covariates
 
 import jaxii
+from jaxii.inference import covariance
 
 # Lambdas cannot be imported by name, just like the functions of a notebook.
 MODEL = jaxii.Model(
@@ -67,6 +69,24 @@ def test_a_dask_cluster_survives_the_death_of_a_worker(tmp_path):
         killer.join()
     assert 5 <= finished[0] < 100
     pd.testing.assert_frame_equal(remote.estimates, study(400).estimates, check_exact=True)
+
+
+def test_blas_keeps_to_one_thread_in_a_study_and_is_let_go_after_it(monkeypatch):
+    def threads():
+        found = threadpoolctl.threadpool_info()
+        return {one["num_threads"] for one in found if one["user_api"] == "blas"}
+
+    def watched(*arguments):
+        seen.update(threads())
+        return meat(*arguments)
+
+    seen, meat = set(), covariance.meat
+    study(8)
+    monkeypatch.setattr(covariance, "meat", watched)
+    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(3) as executor:
+        before = threads()
+        study(40, executor=executor)
+        assert (seen, threads()) == ({1}, before)
 
 
 SHARDED = """

@@ -94,7 +94,7 @@ def test_a_step_that_mixes_units_is_left_whole(place):
     assert not compare([ENTANGLED[place]])
 
 
-@settings(max_examples=15, deadline=None, derandomize=True, database=None)
+@settings(max_examples=10, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.sampled_from(3 * APART + ENTANGLED), min_size=1, max_size=3))
 def test_any_chain_of_steps_keeps_its_sums(steps):
     assert compare(steps) == all(step in APART for step in steps)

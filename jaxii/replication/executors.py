@@ -75,10 +75,8 @@ def _submitter(experiments: Sequence[Experiment], executor: Any) -> Iterator[Any
     if executor is None:
         executor, window = parallel.pool(), 2 * parallel.cores()
     if isinstance(executor, futures.ThreadPoolExecutor):
-        yield (
-            lambda at, indices: executor.submit(parallel.task(experiments[at].run), indices),
-            window,
-        )
+        with parallel.one_blas_thread():
+            yield lambda at, own: executor.submit(parallel.task(experiments[at].run), own), window
         return
     if hasattr(executor, "get_executor"):  # A Dask client, which reruns a dead worker's tasks.
         executor = executor.get_executor(pure=False)

@@ -219,6 +219,7 @@ class Experiment:
         attached = dataclasses.replace(built.attached, space=self._started(built.space).check())
         return dataclasses.replace(built, attached=attached)
 
+    @parallel.one_blas_thread()
     def _checked(self, index: int) -> Setup:
         built = self._build(index)
         criterion: Criterion = schedule.begin(built, self.roots([index]))
