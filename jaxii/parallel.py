@@ -69,13 +69,13 @@ def one_blas_thread() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if _blas_lock.acquire(blocking=False):
             stack.callback(_blas_lock.release)
-            stack.enter_context(_blas("scipy.linalg" in sys.modules).limit(limits=1))
+            stack.enter_context(_blas(len(sys.modules)).limit(limits=1))
         yield
 
 
-@functools.cache
-def _blas(with_scipy: bool) -> Any:
-    """The BLAS libraries in this process. SciPy brings its own, so they are found again then."""
+@functools.lru_cache(maxsize=1)
+def _blas(modules: int) -> Any:
+    """The BLAS libraries in this process. An import may bring another, as SciPy's does."""
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
