@@ -33,10 +33,10 @@ class Draws:
     def batch(self, first: int, size: int) -> Iterator[Any]:
         """The draws of `size` simulations from the `first` on, for calls made inside the block."""
         draws, own = self._kept.get((first, size)), (threading.get_ident(), size)
-        if draws is None:
-            ahead = self._ahead.pop((first, size), None)
-            late = ahead is None or ahead.cancel()
-            draws = self._make(first, size, self._spare.pop(own, None)) if late else ahead.result()  # type: ignore[union-attr]
+        if (ahead := self._ahead.pop((first, size), None)) and not ahead.cancel():
+            draws = ahead.result()
+        elif draws is None:
+            draws = self._make(first, size, self._spare.pop(own, None))
         if kept := self._keeps(first, size):
             self._kept[first, size] = draws
         yield draws

@@ -45,13 +45,13 @@ class Engine:
         self.setup, self.bar = setup, progress.Silent() if bar is None else bar
         self.pipelines, self.roots, self._lanes = pipelines, roots, compiling.Lanes(pipelines)
         self._kernel = functools.cache(self._lanes.kernel)
-        self.draws = Draws(setup, roots, self._kernel(Pipeline.draw))
+        self._draws = Draws(setup, roots, self._kernel(Pipeline.draw))
         self._last: tuple[Any, Any, Any] = None, None, None  # a request, its binding and slopes
         observed, self._digest = self._kernel(Pipeline.observe)()
         self._theta = observed.theta
         self.observed = Observed(*(np.asarray(part, float) for part in observed))
         if ahead and not (parallel.alone() or setup.options.pooled):
-            self.draws.prefetch()  # Any sooner, the fit above would queue behind them.
+            self._draws.prefetch()  # Any sooner, the fit above would queue behind them.
 
     def likelihood(self, theta: np.ndarray) -> tuple[np.ndarray, ...]:
         """The observed log-likelihood at `theta`, with its gradient and Hessian."""
@@ -82,7 +82,7 @@ class Engine:
 
         def batch(first: int) -> Any:
             wanted, apart = min(size, count - first), singly and first < MEASURING
-            with self.draws.batch(first, size) as draws:
+            with self._draws.batch(first, size) as draws:
                 return linearise(self._theta, point, draws, np.int32(wanted), np.bool_(apart))
 
         width = 8 * size * math.prod(point.shape) * len(self.setup.names)
@@ -111,7 +111,7 @@ class Engine:
         ]
 
         def batch(job: tuple[int, ...]) -> Any:
-            with self.draws.batch(job[1], size) as draws:
+            with self._draws.batch(job[1], size) as draws:
                 return kernel(self._theta, point, draws, *map(np.int32, job[2:]))
 
         means, cores = np.zeros((len(sets), *self.observed.influence.shape)), parallel.cores()

@@ -25,7 +25,8 @@ from jaxii.simulator import Attached
 _CPU_WIDTH_BYTES = 0.2 * memory.MIB  # What is mapped at once, with its tangents, stays in cache.
 _CPU_BATCH_BYTES = 2 * memory.MIB  # of draws
 _CPU_LANES_BATCH_BYTES, _CPU_LARGEST_BATCH_BYTES = 8 * memory.MIB, 80 * memory.MIB
-_SERIES_WIDTH = 16  # A recursion over time is vectorised across simulations alone.
+# A recursion over time is vectorised across simulations alone, so it wants several at once.
+_SERIES_WIDTHS, _SERIES_BYTES = (5, 16), memory.MIB
 
 
 @dataclasses.dataclass(frozen=True)
@@ -245,7 +246,7 @@ def _batch(
     else:
         width = max(int(_CPU_WIDTH_BYTES // each), 1)
         if table.ordered and len(table.shape) == 1 and each < 16 * memory.MIB:
-            width = max(width, _SERIES_WIDTH)
+            width = max(width, int(np.clip(_SERIES_BYTES // each, *_SERIES_WIDTHS)))
         width = min(width, max(min(counts), max(counts) // 32))
         width = min(range(width, width // 2, -1), key=lambda w: sum(-count % w for count in counts))
         if not devices:  # Long calls spread their overhead; several calls keep the cores busy.
