@@ -97,19 +97,20 @@ class Lanes:
 
     A kernel is a module-level function `kernel(problem, *arrays, **constants)`. The problem and
     every array have lanes on their first axis, and so has the result, but a scalar is common to
-    all lanes. A single fit is one lane.
+    all lanes. A single fit is one lane. Several are vectorised, or else run `in_turn`.
 
     A compiled kernel also takes `spare=`: an earlier result, which it destroys to use its memory.
     """
 
-    def __init__(self, stacked: Any):
+    def __init__(self, stacked: Any, in_turn: bool = False):
         arrays, self._structure = split(stacked)
         self.count = len(arrays[0])
+        self._map = _alone if self.count == 1 else _in_turn if in_turn else _together
         self._arrays = _to_device(arrays)
 
     def kernel(self, function: Callable[..., Any], **constants: Hashable) -> Callable[..., Any]:
         """The compiled `function`, waiting for its arrays."""
-        compiled = _compile(function, self._structure, self.count == 1, tuple(constants.items()))
+        compiled = _compile(function, self._structure, self._map, tuple(constants.items()))
         return functools.partial(compiled, self._arrays)
 
 
@@ -129,21 +130,32 @@ def _is_array(leaf: Any) -> bool:
     return type(leaf) is np.ndarray or eqx.is_array(leaf)
 
 
+def _alone(one: Callable[..., Any], *arguments: Any) -> Any:
+    """Without vmap, a lone problem traces faster and its branches stay branches."""
+    return jax.tree.map(lambda value: value[None], one(*_lane(arguments, 0)))
+
+
+def _in_turn(one: Callable[..., Any], *arguments: Any) -> Any:
+    lanes = np.arange(len(arguments[0][0]))
+    return jax.lax.map(lambda lane: one(*_lane(arguments, lane)), lanes)
+
+
+def _together(one: Callable[..., Any], *arguments: Any) -> Any:
+    return jax.vmap(one, jax.tree.map(lambda v: 0 if v.ndim else None, arguments))(*arguments)
+
+
+def _lane(arguments: Any, lane: Any) -> Any:
+    return jax.tree.map(lambda value: value[lane] if value.ndim else value, arguments)
+
+
 @functools.lru_cache(maxsize=256)
 def _compile(
-    function: Callable[..., Any], structure: Hashable, single: bool, constants: tuple[Any, ...]
+    function: Callable[..., Any], structure: Hashable, over: Any, constants: tuple[Any, ...]
 ) -> Callable[..., Any]:
     def one(arrays: list[Any], *arguments: Any) -> Any:
         return function(join(arrays, structure), *arguments, **dict(constants))
 
-    def mapped(*arguments: Any) -> Any:
-        if not single:
-            return jax.vmap(one, jax.tree.map(lambda v: 0 if v.ndim else None, arguments))(
-                *arguments
-            )
-        # Without vmap, a lone problem traces faster and its branches stay branches.
-        result = one(*jax.tree.map(lambda value: value[0] if value.ndim else value, arguments))
-        return jax.tree.map(lambda value: value[None], result)
+    mapped = functools.partial(over, one)
 
     def run(spare: Any, *arguments: Any) -> Any:
         if jax.default_backend() != "cpu":

@@ -15,6 +15,7 @@ from support import LINE, LINEAR, PARABOLA, covariates, normal, rate_is
 
 import jaxii
 from jaxii.experiments.store import Store
+from jaxii.replication import lanes
 
 matplotlib.use("Agg")
 TRUTH = {"a": 1.0, "b": 2.0, "s": 0.5}
@@ -208,3 +209,21 @@ def test_a_store_in_format_1_still_opens_and_extends(tmp_path):
     )
     assert study(8, store=folder).estimates[:5].equals(old.estimates)
     assert len(Store(folder).read()[0]) == 8
+
+
+def test_replications_taken_in_turn_match_those_taken_singly(monkeypatch):
+    monkeypatch.setattr(lanes, "_CPU_SMALL_BYTES", 0)
+    schedule, turns, among = [jaxii.Stage(5), jaxii.Stage(20, steps=1)], set(), lanes.among
+
+    def watched(setup, count):
+        turns.add((count, among(setup, count).in_turn))
+        return among(setup, count)
+
+    monkeypatch.setattr(lanes, "among", watched)
+    problem = LINEAR, {"a": 1.0, "b": 2.0, "s": 0.5}, covariates(), LINE
+    together, single = (
+        jaxii.monte_carlo(*problem, replications=7, schedule=schedule, vectorize=count).estimates
+        for count in (None, 1)
+    )
+    assert turns == {(5, True), (1, False)}
+    pd.testing.assert_frame_equal(together, single, rtol=1e-9)

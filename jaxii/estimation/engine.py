@@ -43,8 +43,8 @@ class Engine:
 
     def __init__(self, setup: Setup, pipelines: Pipeline, roots: np.ndarray, bar: Any, ahead: bool):
         self.setup, self.bar = setup, progress.Silent() if bar is None else bar
-        self.pipelines, self.roots, self._lanes = pipelines, roots, compiling.Lanes(pipelines)
-        self._kernel = functools.cache(self._lanes.kernel)
+        self.pipelines, self.roots = pipelines, roots
+        self._kernel = functools.cache(compiling.Lanes(pipelines, setup.in_turn).kernel)
         self._draws = Draws(setup, roots, self._kernel(Pipeline.draw))
         self._last: tuple[Any, Any, Any] = None, None, None  # a request, its binding and slopes
         observed, self._digest = self._kernel(Pipeline.observe)()

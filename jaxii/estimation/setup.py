@@ -24,7 +24,7 @@ from jaxii.simulator import Attached
 
 _CPU_WIDTH_BYTES = 0.2 * memory.MIB  # What is mapped at once, with its tangents, stays in cache.
 _CPU_BATCH_BYTES = 2 * memory.MIB  # of draws
-_CPU_LANES_BATCH_BYTES, _CPU_LARGEST_BATCH_BYTES = 8 * memory.MIB, 80 * memory.MIB
+_CPU_LARGEST_BATCH_BYTES = 80 * memory.MIB
 # A recursion over time is vectorised across simulations alone, so it wants several at once.
 _SERIES_WIDTHS, _SERIES_BYTES = (5, 16), memory.MIB
 
@@ -38,6 +38,7 @@ class Setup:
         groups: The number of independent rows, units or clusters, or of periods in a series.
         batch: How many simulations one compiled call takes.
         width: How many of those it maps at once.
+        in_turn: Whether a compiled call takes several lanes one after another.
     """
 
     attached: Attached
@@ -49,6 +50,7 @@ class Setup:
     batch: int
     width: int
     devices: tuple[Any, ...]
+    in_turn: bool = False
 
     @property
     def space(self) -> Space:
@@ -116,15 +118,6 @@ def complete(attached: Attached, auxiliary: Any, options: Options) -> Setup:
     batch, width = _batch(attached, stages, options.batch_size, len(devices))
     _check_memory(attached, len(lens.labels.names), stages, width, options.pooled)
     return Setup(attached, pipeline, options, stages, covariance, groups, batch, width, devices)
-
-
-def among(setup: Setup, lanes: int) -> Setup:
-    """The setup for one of several `lanes`. On a CPU they, not the simulations, fill a step."""
-    if lanes == 1 or setup.options.batch_size is not None or jax.default_backend() != "cpu":
-        return setup
-    count, draws = setup.stages[-1].simulations, lanes * setup.attached.traits.draw_bytes
-    calls = max(math.ceil(count * draws / _CPU_LANES_BATCH_BYTES), 1)
-    return dataclasses.replace(setup, batch=math.ceil(count / calls), width=1)
 
 
 def row_weights(table: Table, name: str | None) -> np.ndarray | None:

@@ -57,7 +57,7 @@ def monte_carlo(
             uses this process's threads.
         estimator: In place of `estimate`: `jaxii.sml`, `jaxii.snlls`, or any function
             `(model, data, *, start, seed, **options)` that returns a `Result`.
-        vectorize: How many replications to `vmap` together. The default depends on their size.
+        vectorize: How many replications share a compiled call. The default depends on their size.
         progress: Whether to show a bar. By default a long study does.
         seed: Determines every replication.
         **options: Those of the estimator.

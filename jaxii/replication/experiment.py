@@ -7,10 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 
-from jaxii import compiling, linalg, memory, parallel, simulator
+from jaxii import compiling, linalg, parallel, simulator
 from jaxii.data.table import Table, as_table
 from jaxii.errors import quietly
 from jaxii.estimation import preflight, schedule, setup
@@ -23,12 +22,10 @@ from jaxii.model import AbstractModel
 from jaxii.params import Space, Values
 from jaxii.randomness import keys
 from jaxii.randomness.keys import Purpose
+from jaxii.replication import lanes
 from jaxii.simulator import Attached, Simulator
 
 _TRIES = 10  # data sets that must all fail before the fault is taken to be the user's
-_CPU_LANE_BYTES = memory.MIB
-_CPU_SMALL_BYTES = 16 * memory.MIB  # over all simulations. A larger fit gains nothing from lanes.
-_MOST_LANES = 200
 _WILD_STEP = 2.0  # standard errors
 
 
@@ -130,13 +127,7 @@ class Experiment:
         """How many data sets go through together. It depends on their shape, not their number."""
         if self.estimator or self.first.options.optimizer is not None or self.first.devices:
             return 1
-        built, on_cpu = self.first, jax.default_backend() == "cpu"
-        count = built.stages[-1].simulations
-        held = count if built.options.pooled else setup.among(built, 2).width
-        room = _CPU_LANE_BYTES if on_cpu else memory.limit() / 32
-        fitting = int(np.clip(room // (built.working_bytes * held), 1, _MOST_LANES))
-        small = not on_cpu or built.working_bytes * count < _CPU_SMALL_BYTES
-        return self.lanes or (fitting if small and fitting >= 4 else 1)
+        return self.lanes or lanes.count(self.first)
 
     @parallel.one_blas_thread()
     def run(self, indices: Sequence[int]) -> list[Replication]:
@@ -160,7 +151,7 @@ class Experiment:
     def criteria(self, indices: Sequence[int]) -> Iterator[tuple[list[int], Any]]:
         """Groups of data sets with the criterion that has them as its first lanes, or a failure."""
         padded = [*indices, *[indices[0]] * (self.width - len(indices))]
-        pipelines, built = self.stacked(padded), setup.among(self.first, self.width)
+        pipelines, built = self.stacked(padded), lanes.among(self.first, self.width)
         if pipelines is not None:
             yield list(indices), schedule.begin(built, self.roots(padded), pipelines)
             return
@@ -183,9 +174,9 @@ class Experiment:
         built = self.first
         if callable(self.data) or built.attached.traits.weighted:
             return None
-        lanes, point = self._generator
+        generator, point = self._generator
         roots = keys.roots(self.seed, Purpose.DATA, indices)
-        made = lanes.kernel(Simulator.generate)(roots, np.tile(point, (len(indices), 1)))
+        made = generator.kernel(Simulator.generate)(roots, np.tile(point, (len(indices), 1)))
         data, pipelines = (
             built.pipeline.simulator.data,
             compiling.repeat(built.pipeline, len(indices)),
@@ -200,8 +191,8 @@ class Experiment:
     @functools.cached_property
     def _generator(self) -> tuple[compiling.Lanes, np.ndarray]:
         attached = self.source(0)[2]
-        lanes = compiling.Lanes(compiling.repeat(attached.simulator(), self.width))
-        return lanes, attached.space.values[attached.space.free]
+        generator = compiling.Lanes(compiling.repeat(attached.simulator(), self.width))
+        return generator, attached.space.values[attached.space.free]
 
     def _started(self, space: Space) -> Space:
         wanted = space.assign(self.start()).assign(self.options.get("start"))
@@ -271,8 +262,8 @@ class Experiment:
         stopped = bool(self.first.stages[-1].steps) & (fits.gap < _WILD_STEP)
         failures = _failure(fits.converged | stopped, errors)
         failures = np.where(np.isnan(fits.gap), "the statistics are not finite", failures).tolist()
-        lanes = estimates, errors, statistic.tolist(), df.tolist(), [0.0] * len(df), failures
-        return map(Replication._make, zip(indices, *lanes, strict=False))
+        columns = estimates, errors, statistic.tolist(), df.tolist(), [0.0] * len(df), failures
+        return map(Replication._make, zip(indices, *columns, strict=False))
 
 
 def _failure(converged: Any, se: np.ndarray) -> np.ndarray:
