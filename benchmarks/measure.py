@@ -21,10 +21,10 @@ _TURN_SECONDS = 0.5
 
 
 class Worker:
-    """A new process on the `cores` at these positions, in which `module.function(*arguments)`
-    makes some work.
+    """A new process, in which `module.function(*arguments)` makes some work.
 
-    The work is a function of a seed. Its calls get the seeds 0, 1, 2, …
+    The work is a function of a seed. Its calls get the seeds 0, 1, 2, … `cores` are positions among
+    the cores that this process may use.
     """
 
     def __init__(self, module, function, *arguments, environment=None, cores=None):

@@ -40,12 +40,13 @@ def with_rows(rows):
     return work
 
 
-def sweeping(processes):
+def sweeping(processes, iterated):
     import jaxii
     from jaxii.studies.keane_smith_designs import TABLES
 
     design, spawn = TABLES[1], multiprocessing.get_context("spawn")
     options = {"metric": "lr", "schedule": design.schedule, "replications": 30}
+    options = {"simulations": 300, "replications": 10} if iterated else options
     options["executor"] = ProcessPoolExecutor(processes, spawn) if processes else None
     problem = list(design.truths.values()), design.covariates(0, 1000), design.auxiliaries[3]
 
@@ -79,17 +80,22 @@ def main(figure=None):
 
 def sweeps():
     """Print the gain from a second core, and what two unrelated processes get from it."""
-    first, second = (entrant(HERE, "sweeping", 0, cores=[core]) for core in (0, 1))
-    ways = {
-        "one core": first,
-        "two cores": entrant(HERE, "sweeping", 0, cores=[0, 1]),
-        "two cores, two processes": entrant(HERE, "sweeping", 2, cores=[0, 1]),
-        "each core at once, per sweep": lambda: Together(first, second),
+
+    def on(*cores, processes=0, iterated=False):
+        return entrant(HERE, "sweeping", processes, iterated, cores=cores)
+
+    two_steps = {
+        "one core": on(0),
+        "two cores": on(0, 1),
+        "two cores, two processes": on(0, 1, processes=2),
+        "each core at once, per sweep": lambda: Together(on(0), on(1)),
     }
-    runs = race(ways.values(), 7)
-    for way, run in zip(ways, runs, strict=True):
-        result = f"{run.later:.2f} s: {runs[0].later / run.later:.2f}×"
-        print(row(f"A sweep of 90 fits on {way}", result))
+    iterated = {"one core": on(0, iterated=True), "two cores": on(0, 1, iterated=True)}
+    for title, ways in (("90 two-step fits", two_steps), ("30 iterated fits", iterated)):
+        runs = race(ways.values(), 7)
+        for way, run in zip(ways, runs, strict=True):
+            result = f"{run.later:.2f} s: {runs[0].later / run.later:.2f}×"
+            print(row(f"A sweep of {title} on {way}", result), flush=True)
 
 
 def first_fits():
