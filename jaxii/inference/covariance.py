@@ -52,7 +52,7 @@ def meat(influence: np.ndarray, covariance: Covariance, groups: int) -> np.ndarr
     """The covariance of the sum of `influence` over its last axis, which has `groups` members."""
     correction = groups / max(groups - 1, 1)
     if not covariance.serial:
-        return correction * influence @ linalg.transpose(influence)
+        return correction * (influence @ linalg.transpose(influence))
     length = influence.shape[-1]
     lags = np.arange(length)
     weights = kernel(covariance.kind, lags / bandwidth(influence, covariance)[..., None])
