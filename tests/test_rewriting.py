@@ -112,7 +112,7 @@ def test_a_divided_function_has_the_same_mean(steps, kept):
 @pytest.mark.parametrize("width", [1, 2, 3, 6])
 def test_a_loop_sums_just_the_simulations_asked_for(width):
     draws = np.where(np.isin(np.arange(6), [0, 5])[:, None], np.nan, DRAWS)
-    loop = Loop(lambda d: (None, MATRIX @ jnp.exp(d[0]) + 1), (draws, np.arange(6)), width, 5)
+    loop = Loop(lambda d: (None, MATRIX @ jnp.exp(d[0]) + 1), (draws, np.arange(6)), width)
     _, totals, sizes = loop.run(1, 5, None)
     found = loop.finish([total.sum(0) for total in totals], sizes.sum())
     np.testing.assert_allclose(found, (np.exp(DRAWS[1:5]) @ MATRIX.T + 1).sum(0))

@@ -73,7 +73,7 @@ class StackLens(Lens):
         return jnp.concatenate([lens.influence(theta[at], sample) for lens, at in self._places()])
 
     def loglik(self, theta: Vector, sample: Sample) -> Array:
-        return jnp.stack([lens.loglik(theta[at], sample) for lens, at in self._places()]).sum()
+        return self.loglik_given(theta, sample, self.digest(sample))
 
     def digest(self, sample: Sample) -> list[Any]:
         return [lens.digest(sample) for lens in self.lenses]

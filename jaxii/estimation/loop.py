@@ -14,8 +14,8 @@ class Loop:
     """Runs `one`, which returns a pair, on simulations in groups of `width`.
 
     The first of the pair is kept for each simulation. The second is wanted only as a sum, so its
-    linear last steps are left to `finish`. Only the first `count` simulations will be asked for.
-    Given the number of `units`, a sample too large for the cache is taken a tile at a time.
+    linear last steps are left to `finish`. Given the number of `units`, a sample too large for the
+    cache is taken a tile at a time, and then only the first `count` simulations may be asked for.
     """
 
     def __init__(
@@ -23,8 +23,8 @@ class Loop:
         one: Callable[[PyTree], tuple[Any, Array]],
         draws: PyTree,
         width: int,
-        count: Any,
         units: int = 0,
+        count: Any = None,
     ):
         self._width, self._whole = width, width == len(draws[1])
         each, self._finish = sharing.divided(one, jax.tree.map(lambda d: d[0], draws))

@@ -127,7 +127,7 @@ class Pipeline(eqx.Module):
             return jnp.concatenate(one(draws))[None]
         if width == len(draws[1]):
             return jnp.concatenate(jax.vmap(one)(draws), 1)
-        loop = Loop(one, draws, width, count, self.simulator.data.shape[-1])
+        loop = Loop(one, draws, width, self.simulator.data.shape[-1], count)
         groups = -(-count // width)
         stride = jnp.where(singly, 1, groups)
 
@@ -167,6 +167,6 @@ class Pipeline(eqx.Module):
                 influence += jnp.tensordot(slope, reach[name], slope.ndim - 1)
             return None, influence
 
-        loop = Loop(one, draws, width, last)
+        loop = Loop(one, draws, width)
         _, totals, sizes = loop.run(first, last, None)
         return self._clustered(loop.finish([total.sum(0) for total in totals], sizes.sum()))

@@ -11,9 +11,8 @@ from jax.extend import core
 # Calls, and where each keeps its function. Derivative rules go, so differentiate before tracing.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 UNFUSED = "unfused"  # the name of a function that is to stay a call
-Rule = Callable[
-    [Any, bool], Callable[..., Any] | None
-]  # of an equation, and whether it is in a loop
+# A rule takes an equation, and whether it is inside a loop.
+Rule = Callable[[Any, bool], Callable[..., Any] | None]
 
 
 @dataclasses.dataclass(frozen=True)
