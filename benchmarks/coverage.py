@@ -14,12 +14,13 @@ import pandas as pd
 
 import jaxii
 from benchmarks.measure import row
-from jaxii import linalg, parallel
-from jaxii.estimation import schedule
-from jaxii.estimation.restricted import Restricted
+from jaxii._backend import parallel
+from jaxii.estimators.indirect import schedule
+from jaxii.estimators.indirect.restricted import Restricted
 from jaxii.inference.testing import chi_square_tail, critical_value
-from jaxii.replication import executors
-from jaxii.replication.experiment import Experiment
+from jaxii.montecarlo import executors
+from jaxii.montecarlo.experiment import Experiment
+from jaxii.numerics import linalg
 
 POWERED = 100  # Power is far from the nominal size, so about this many replications measure it.
 

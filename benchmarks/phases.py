@@ -16,9 +16,9 @@ def phased(case):
     """Work that returns the seconds of each phase of a fit, and of its last stage's draws alone."""
     import jax
 
-    from jaxii import compiling
-    from jaxii.estimation import preflight, schedule
-    from jaxii.estimation.pipeline import Pipeline
+    from jaxii._backend import compiling
+    from jaxii.estimators.indirect import preflight, schedule
+    from jaxii.estimators.indirect.pipeline import Pipeline
 
     module, entered, seen = importlib.import_module(f"benchmarks.cases.{case}"), {}, {}
     marks = [(schedule, "begin"), (preflight, "check_start"), (schedule, "solve")]
@@ -39,7 +39,7 @@ def phased(case):
         draw = compiling.Lanes(engine.pipelines).kernel(Pipeline.draw)
         count, indices = setup.stages[-1].simulations, np.arange(setup.batch, dtype=np.uint32)
         began = time.perf_counter()
-        for first in range(0, count * setup.attached.traits.random, setup.batch):
+        for first in range(0, count * setup.structural.traits.random, setup.batch):
             jax.block_until_ready(draw(engine.roots, first + indices[None]))
         return [*phases, time.perf_counter() - began]
 

@@ -42,7 +42,7 @@ def with_rows(rows):
 
 def sweeping(processes, iterated):
     import jaxii
-    from jaxii.studies.keane_smith_designs import TABLES
+    from jaxii.papers.keane_smith_designs import TABLES
 
     design, spawn = TABLES[1], multiprocessing.get_context("spawn")
     options = {"metric": "lr", "schedule": design.schedule, "replications": 30}

@@ -8,17 +8,16 @@ import os
 import jax
 
 from jaxii import auctions, datasets, dynamic, models
-from jaxii.auxiliary.garch import GARCH
+from jaxii.api import estimate, infer
 from jaxii.auxiliary.likelihood import Likelihood
 from jaxii.auxiliary.logit import Logit
 from jaxii.auxiliary.moments import Moments, Statistic
-from jaxii.auxiliary.neural import NeuralNet
 from jaxii.auxiliary.ols import OLS
-from jaxii.auxiliary.snp import SNP
+from jaxii.auxiliary.scores.garch import GARCH
+from jaxii.auxiliary.scores.neural import NeuralNet
+from jaxii.auxiliary.scores.snp import SNP
+from jaxii.auxiliary.scores.var import VAR
 from jaxii.auxiliary.stack import Stack
-from jaxii.auxiliary.var import VAR
-from jaxii.data.sample import Sample
-from jaxii.data.table import Panel, Table, TimeSeries
 from jaxii.errors import (
     ConvergenceWarning,
     DataError,
@@ -33,22 +32,23 @@ from jaxii.errors import (
     SimulationWarning,
     StorageError,
 )
-from jaxii.estimation.options import Stage
-from jaxii.estimation.problem import Problem
-from jaxii.estimators.indirect import estimate, infer
+from jaxii.estimators.indirect.options import Stage
+from jaxii.estimators.indirect.problem import Problem
 from jaxii.estimators.sml import sml
-from jaxii.estimators.snlls import snlls
-from jaxii.experiments.runner import monte_carlo, sweep
-from jaxii.experiments.study import MonteCarlo
+from jaxii.estimators.snlls.estimator import snlls
+from jaxii.frames.sample import Sample
+from jaxii.frames.table import Panel, Table, TimeSeries
 from jaxii.inference.covariance import Covariance
-from jaxii.loading import load
 from jaxii.model import AbstractModel, Model, Weighted
+from jaxii.montecarlo.loading import load
+from jaxii.montecarlo.runner import monte_carlo, sweep
+from jaxii.numerics.quadrature import gauss_hermite
 from jaxii.params import Param
-from jaxii.quadrature import gauss_hermite
 from jaxii.results.encompassing import encompassing_test
 from jaxii.results.result import Result
+from jaxii.results.study import MonteCarlo
 from jaxii.results.tables import table
-from jaxii.simulator import simulate
+from jaxii.simulation.simulator import simulate
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)

@@ -11,15 +11,17 @@ import jax
 
 import jaxii
 
-# Each study is a module of jaxii.studies with `run(arguments)` and, if it has options,
+# Each study is a module of the package named, with `run(arguments)` and, if it has options,
 # `add_arguments(parser)`. The first line of its docstring is its help.
 _COMMANDS = {
     "example": (
         "fit a model to real data",
+        "jaxii.examples",
         ("mroz", "union", "travel", "timber", "bus", "volatility", "asset-pricing"),
     ),
     "replicate": (
         "rerun a paper's experiments",
+        "jaxii.papers",
         ("keane-smith", "li", "laffont-ossard-vuong", "gallant-tauchen"),
     ),
 }
@@ -49,10 +51,10 @@ def _parser() -> argparse.ArgumentParser:
         "--no-cache", action="store_true", help="do not turn on the cache of compiled programs"
     )
     commands = parser.add_subparsers(required=True, metavar="command")
-    for command, (purpose, names) in _COMMANDS.items():
+    for command, (purpose, package, names) in _COMMANDS.items():
         studies = commands.add_parser(command, help=purpose).add_subparsers(required=True)
         for name in names:
-            module = importlib.import_module(f"jaxii.studies.{name.replace('-', '_')}")
+            module = importlib.import_module(f"{package}.{name.replace('-', '_')}")
             about = (module.__doc__ or "").partition("\n")[0]
             study = studies.add_parser(name, help=about.replace("%", "%%"), description=about)
             getattr(module, "add_arguments", lambda _: None)(study)

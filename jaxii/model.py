@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxii.data.sample import Sample
-from jaxii.data.table import Table
 from jaxii.errors import ModelError, OptionError, spelled
+from jaxii.frames.sample import Sample
+from jaxii.frames.table import Table
 from jaxii.params import Param, Params, Values, declare
 from jaxii.smoothing import Smooth
 

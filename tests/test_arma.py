@@ -9,9 +9,9 @@ import support
 from scipy.linalg import toeplitz
 
 import jaxii
-from jaxii.data.sample import Sample
+from jaxii.frames.sample import Sample
 from jaxii.models import ARMA
-from jaxii.studies import gallant_tauchen
+from jaxii.papers import gallant_tauchen
 
 
 def periods(count):

@@ -12,10 +12,10 @@ from scipy import integrate, optimize, stats
 
 import jaxii
 from jaxii.auctions import Distribution, equilibrium_bid
+from jaxii.auctions.equilibrium import premium, winning_bid
 from jaxii.auctions.revenue import Lots
+from jaxii.auctions.values import family
 from jaxii.models import Auction
-from jaxii.models.auction.equilibrium import premium, winning_bid
-from jaxii.models.auction.values import family
 
 SIZE = 100  # Arguments are padded to one shape, so that each distribution compiles once.
 POWER = Distribution(

@@ -10,7 +10,7 @@ import jaxii
 from benchmarks import li_auctions
 from jaxii.auctions import Seller
 from jaxii.models import Auction
-from jaxii.studies import li
+from jaxii.papers import li
 
 TRUTH = {"Intercept": 1.0, "x": 0.5, "sigma": 0.5}
 ASCENDING = Auction("bid ~ x", "n", "r", rule="ascending")

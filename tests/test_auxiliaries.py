@@ -9,9 +9,9 @@ import statsmodels.formula.api as smf
 from support import normal, panel, panel_frame
 
 import jaxii
-from jaxii.auxiliary.base import Lens
-from jaxii.estimation import setup
-from jaxii.estimation.options import Options
+from jaxii.auxiliary.base import AuxiliaryModel
+from jaxii.estimators.indirect import setup
+from jaxii.estimators.indirect.options import Options
 
 
 def two_outcomes(params, draws, data, smooth):
@@ -134,15 +134,15 @@ def test_gradients_match_finite_differences(frame, metric):
 
 def test_fast_influence_functions_equal_the_derivative_in_the_weights(frame):
     pipeline = setup.build(MODEL, panel(frame), EVERYTHING, Options(weights="weight")).pipeline
-    lens, data = jax.tree.map(
+    bound, data = jax.tree.map(
         lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a,
-        (pipeline.lens, pipeline.simulator.data),
+        (pipeline.auxiliary, pipeline.simulator.data),
     )
 
     @jax.jit
     def both():
-        theta = 1.05 * lens.fit(data, None)
-        return lens.influence(theta, data), Lens.influence(lens, theta, data)
+        theta = 1.05 * bound.fit(data, None)
+        return bound.influence(theta, data), AuxiliaryModel.influence(bound, theta, data)
 
     np.testing.assert_allclose(*both(), atol=1e-12)
 
@@ -155,7 +155,7 @@ def test_shared_cross_products_of_a_balanced_panel_match_statsmodels():
         jaxii.OLS(["w ~ lag(y) + x", "y ~ lag(y) + x"], periods=[3, 5], variance=False),
     ]
     built = setup.build(MODEL, panel(frame), auxiliary, Options(weights="weight"))
-    assert len(built.pipeline.lens.blocks) == 1
+    assert len(built.pipeline.auxiliary.blocks) == 1
     wide, expected = with_lags(frame).fillna({"y2": 0}), []
     for text, periods, variance in [
         ("y ~ x + I(x**3)", [1], True),

@@ -16,7 +16,7 @@ import pytest
 import jaxii
 from jaxii import cli
 from jaxii.datasets import bus
-from jaxii.studies.bus import MAXIMUM_LIKELIHOOD, MODEL
+from jaxii.examples.bus import MAXIMUM_LIKELIHOOD, MODEL
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 real = pytest.mark.skipif(

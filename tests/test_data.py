@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxii
-from jaxii.data.reader import design
+from jaxii.frames.reader import design
 from jaxii.params import Space, constrain, unconstrain
 from jaxii.smoothing import Smooth
 

@@ -10,9 +10,9 @@ import support
 from scipy import stats
 
 import jaxii
-from jaxii.randomness import keys, sampling
+from jaxii._backend.random import keys, sampling
 
-ROOT = keys.root(0, keys.Purpose.SIMULATION)
+ROOT = keys.stream(0, keys.Purpose.SIMULATION)
 COLUMNS = 4000
 
 
@@ -168,5 +168,5 @@ def test_standard_errors_follow_the_kind_of_draws(kind, count, inflation):
 def test_roots_made_together_are_those_of_numpys_seed_sequence(seed):
     indices = [0, 1, 399, 2**32 - 1]
     for purpose in keys.Purpose:
-        singly = [keys.root(seed, purpose, index) for index in indices]
-        np.testing.assert_array_equal(keys.roots(seed, purpose, indices), singly, strict=True)
+        singly = [keys.stream(seed, purpose, index) for index in indices]
+        np.testing.assert_array_equal(keys.streams(seed, purpose, indices), singly, strict=True)

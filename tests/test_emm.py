@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import jaxii
-from jaxii.randomness import keys
+from jaxii._backend.random import keys
 
 POSITIVE = jaxii.Param(0.5, lower=0)
 
@@ -149,7 +149,7 @@ def test_case_3_weightings_match_a_direct_computation(lags, corrected):
     x, y, rows = frame.x.to_numpy(), frame.y.to_numpy(), len(frame)
     fitted, squares = np.linalg.lstsq(regressors(y, x).T, y)[:2]
     theta = fitted, squares[0] / rows
-    root = keys.root(0, keys.Purpose.SIMULATION)
+    root = keys.stream(0, keys.Purpose.SIMULATION)
     draws = np.array([
         jax.random.normal(keys.simulation_key(root, s, keys.FAST, "independent"), (rows,))
         for s in range(count)

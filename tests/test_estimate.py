@@ -25,7 +25,7 @@ from support import (
 )
 
 import jaxii
-from jaxii.estimation import conclusion
+from jaxii.estimators.indirect import conclusion
 from jaxii.models import DynamicProbit
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import jaxii
 from jaxii import cli
-from jaxii.studies import mroz
+from jaxii.examples import mroz
 
 
 @pytest.mark.parametrize("zeros", [False, True])

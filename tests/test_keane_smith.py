@@ -6,10 +6,10 @@ import pytest
 
 import jaxii
 from jaxii import cli
-from jaxii.estimation import setup
-from jaxii.estimation.options import Options
-from jaxii.studies import keane_smith, keane_smith_printed
-from jaxii.studies.keane_smith_designs import TABLES
+from jaxii.estimators.indirect import setup
+from jaxii.estimators.indirect.options import Options
+from jaxii.papers import keane_smith, keane_smith_printed
+from jaxii.papers.keane_smith_designs import TABLES
 
 
 # The paper counts these, but for its 67 in place of the 73 that its description gives.

@@ -14,8 +14,8 @@ import pytest
 from support import LINE, LINEAR, PARABOLA, covariates, normal, rate_is
 
 import jaxii
-from jaxii.experiments.store import Store
-from jaxii.replication import lanes
+from jaxii.estimators.indirect import batching
+from jaxii.montecarlo.store import Store
 
 matplotlib.use("Agg")
 TRUTH = {"a": 1.0, "b": 2.0, "s": 0.5}
@@ -212,14 +212,14 @@ def test_a_store_in_format_1_still_opens_and_extends(tmp_path):
 
 
 def test_replications_taken_in_turn_match_those_taken_singly(monkeypatch):
-    monkeypatch.setattr(lanes, "_CPU_SMALL_BYTES", 0)
-    schedule, turns, among = [jaxii.Stage(5), jaxii.Stage(20, steps=1)], set(), lanes.among
+    monkeypatch.setattr(batching, "_CPU_SMALL_BYTES", 0)
+    schedule, turns, among = [jaxii.Stage(5), jaxii.Stage(20, steps=1)], set(), batching.among
 
     def watched(setup, count):
         turns.add((count, among(setup, count).in_turn))
         return among(setup, count)
 
-    monkeypatch.setattr(lanes, "among", watched)
+    monkeypatch.setattr(batching, "among", watched)
     problem = LINEAR, {"a": 1.0, "b": 2.0, "s": 0.5}, covariates(), LINE
     together, single = (
         jaxii.monte_carlo(*problem, replications=7, schedule=schedule, vectorize=count).estimates

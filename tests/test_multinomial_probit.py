@@ -12,8 +12,8 @@ from scipy import stats
 
 import jaxii
 from jaxii import cli
+from jaxii.examples import travel
 from jaxii.models import MultinomialProbit
-from jaxii.studies import travel
 
 MODES = ["car", "bus", "rail"]
 WIDE = MultinomialProbit("y ~ x", MODES, attributes="cost", own={"rail": "z"})

@@ -10,8 +10,8 @@ from scipy import special
 from support import LINE, LINEAR, linear_frame, normal
 
 import jaxii
-from jaxii.estimation.loop import Loop
-from jaxii.rewriting import elementary, sharing, vectorising
+from jaxii._backend.rewriting import elementary, sharing, vectorising
+from jaxii.simulation.loop import Loop
 
 MATRIX = np.random.default_rng(0).normal(size=(4, 4)) + 4 * np.eye(4)
 DRAWS = np.random.default_rng(1).normal(size=(6, 4))

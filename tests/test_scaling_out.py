@@ -91,7 +91,7 @@ def test_blas_keeps_to_one_thread_in_a_study_and_is_let_go_after_it(monkeypatch)
 
 SHARDED = """
 import jax, numpy as np, jaxii, support as s
-from jaxii.estimation.draws import Draws
+from jaxii.simulation.draws import Draws
 
 seen, draws = set(), Draws._make
 def watched(self, *arguments):

@@ -12,20 +12,21 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 import jaxii
-from jaxii import compiling
-from jaxii.auxiliary import boxed, hermite
-from jaxii.auxiliary.har import HAR
-from jaxii.data.reader import Reader
-from jaxii.data.sample import replace
-from jaxii.data.table import as_table
-from jaxii.recursion import _blocked, autoregress
+from jaxii._backend import compiling
+from jaxii.auxiliary.scores import hermite
+from jaxii.auxiliary.scores.har import HAR
+from jaxii.frames.reader import Reader
+from jaxii.frames.sample import replace
+from jaxii.frames.table import as_table
+from jaxii.numerics.recursion import _blocked, autoregress
+from jaxii.solvers import boxed
 
 arch = pytest.importorskip("arch")
 quick = settings(derandomize=True, deadline=None, max_examples=15)
 
 
 def bound(auxiliary, data, metric="lm"):
-    """A lens and its observed sample, with every column but `x` counted as simulated."""
+    """An auxiliary model and its observed sample, with every column but `x` counted as simulated."""
     reader = Reader(as_table(data))
     reader.outcomes = tuple(name for name in reader.table.names if name not in ("x", "date"))
     reader.metric = metric
@@ -40,16 +41,16 @@ def _rows(problem, theta):
     return problem[0].rows(theta, problem[1])
 
 
-def fitted(lens, sample):
-    theta = compiling.call(_fit, (lens, sample))
-    return pd.Series(lens.labels.basis @ theta + lens.labels.offset, lens.labels.names)
+def fitted(model, sample):
+    theta = compiling.call(_fit, (model, sample))
+    return pd.Series(model.labels.basis @ theta + model.labels.offset, model.labels.names)
 
 
-def log_densities(lens, sample, values):
+def log_densities(model, sample, values):
     """The log-density of the rows in use, at parameters and for outcomes in the user's units."""
-    theta = np.linalg.solve(lens.labels.basis, np.asarray(values) - lens.labels.offset)
-    rows, weights = compiling.call(_rows, (lens, sample), theta)
-    return rows[weights > 0] - np.log(lens.variables.scale[-len(lens.leading.usual) :]).sum()
+    theta = np.linalg.solve(model.labels.basis, np.asarray(values) - model.labels.offset)
+    rows, weights = compiling.call(_rows, (model, sample), theta)
+    return rows[weights > 0] - np.log(model.variables.scale[-len(model.leading.usual) :]).sum()
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +62,7 @@ def returns():
 
 @functools.cache
 def generator(name):
-    """A bound lens of each kind, on a short series or on skewed independent rows."""
+    """An auxiliary model of each kind, on a short series or on skewed independent rows."""
     random = np.random.default_rng(0)
     x = random.normal(size=600)
     rows = {"x": x, "ret": np.sin(2 * x) + np.exp(0.2 * x) * random.gamma(4, 0.3, 600)}
@@ -123,8 +124,8 @@ def test_var_matches_statsmodels(returns):
 
 def test_garch_matches_arch_with_a_slope_on_its_bound(returns):
     auxiliary = jaxii.GARCH("ret", errors="student", asymmetric=True)
-    lens, sample = bound(auxiliary, jaxii.TimeSeries(returns))
-    ours, usual = fitted(lens, sample), lens.leading.usual.item() * lens.variables.scale[-1] ** 2
+    model, sample = bound(auxiliary, jaxii.TimeSeries(returns))
+    ours, usual = fitted(model, sample), model.leading.usual.item() * model.variables.scale[-1] ** 2
     model = arch.arch_model(returns.ret, mean="AR", lags=1, o=1, dist="t")
     theirs = model.fit(disp="off", backcast=usual, tol=1e-12).params
     assert ours["alpha[1]"] == 0
@@ -162,15 +163,15 @@ def test_multivariate_garch_with_gaps_matches_a_loop(returns):
 
 @pytest.mark.parametrize("name", ["joint SNP", "NeuralNet"])
 def test_a_fitted_density_integrates_to_one(name):
-    lens, sample = generator(name)
+    model, sample = generator(name)
     outcomes = ["ret", "other"][: 1 + (name == "joint SNP")]
     axis = np.linspace(-12, 12, 97 if len(outcomes) == 2 else 2001)
     grid = np.stack(np.meshgrid(*[axis] * len(outcomes)), -1).reshape(-1, len(outcomes))
-    centre, scale = (v[-len(outcomes) :] for v in (lens.variables.centre, lens.variables.scale))
+    centre, scale = (v[-len(outcomes) :] for v in (model.variables.centre, model.variables.scale))
 
     def density(point):
         columns = {k: jnp.full(sample.shape, v) for k, v in zip(outcomes, point, strict=True)}
-        return jnp.exp(lens.rows(jnp.asarray(lens.start), replace(sample, columns))[0][:20])
+        return jnp.exp(model.rows(jnp.asarray(model.start), replace(sample, columns))[0][:20])
 
     total = jax.lax.map(density, centre + scale * grid).sum(0)
     np.testing.assert_allclose(total * (axis[1] - axis[0]) ** len(outcomes), 1, rtol=1e-7)
@@ -193,8 +194,8 @@ def test_the_hermite_factor_does_not_overflow_in_single_precision():
 
 
 def test_bic_finds_garch_in_returns_and_nothing_in_normal_noise():
-    lens, _ = generator("SNP")
-    assert {"alpha[1]", "beta[1]"} <= set(lens.labels.names)
+    model, _ = generator("SNP")
+    assert {"alpha[1]", "beta[1]"} <= set(model.labels.names)
     noise = jaxii.TimeSeries({"ret": np.random.default_rng(0).normal(size=600)})
     plain, _ = bound(jaxii.SNP("ret"), noise)
     assert plain.labels.names == ("ret ~ Intercept", "ret ~ lag(ret, 1)", "var(ret)")
@@ -202,15 +203,15 @@ def test_bic_finds_garch_in_returns_and_nothing_in_normal_noise():
 
 def test_bic_finds_skewness():
     skewed = jaxii.TimeSeries({"ret": np.random.default_rng(0).gamma(3, size=600)})
-    lens, _ = bound(jaxii.SNP("ret"), skewed)
-    assert lens.start[lens.labels.names.index("hermite[3]")] > 0
-    assert "alpha[1]" not in lens.labels.names
+    model, _ = bound(jaxii.SNP("ret"), skewed)
+    assert model.start[model.labels.names.index("hermite[3]")] > 0
+    assert "alpha[1]" not in model.labels.names
 
 
 def test_a_networks_redundant_scores_are_those_that_the_others_explain():
-    lens, sample = generator("NeuralNet")
-    scores = np.asarray(jax.jit(lambda theta: lens.influence(theta, sample))(lens.start)).T
-    redundant, largest = lens.labels.redundant, np.square(scores).sum(0).max()
+    model, sample = generator("NeuralNet")
+    scores = np.asarray(jax.jit(lambda theta: model.influence(theta, sample))(model.start)).T
+    redundant, largest = model.labels.redundant, np.square(scores).sum(0).max()
     assert 0 < redundant.sum() < len(redundant) - 5
     for j in range(1, len(redundant)):
         earlier, own = scores[:, :j][:, ~redundant[:j]], scores[:, j]
@@ -220,13 +221,13 @@ def test_a_networks_redundant_scores_are_those_that_the_others_explain():
 
 @pytest.mark.parametrize("name", ["VAR", "GARCH", "HAR", "SNP", "joint SNP", "NeuralNet"])
 def test_derivatives_match_finite_differences_and_survive_wild_paths(name):
-    lens, sample = generator(name)
+    model, sample = generator(name)
     push = np.random.default_rng(1).normal(size=sample.shape)
 
     def statistics(step):
         moved = replace(sample, {"ret": sample["ret"] + step * push})
         closed = name in ("VAR", "HAR")
-        return lens.fit(moved, None) if closed else lens.score(jnp.asarray(lens.start), moved)
+        return model.fit(moved, None) if closed else model.score(jnp.asarray(model.start), moved)
 
     both = jax.jit(lambda step: jax.jvp(statistics, (step,), (1.0,)))
     slope, difference = both(0.1)[1], (both(0.1 + 1e-6)[0] - both(0.1 - 1e-6)[0]) / 2e-6
@@ -236,11 +237,11 @@ def test_derivatives_match_finite_differences_and_survive_wild_paths(name):
 
 def test_the_garch_fit_is_differentiated_through_its_first_order_condition(returns):
     auxiliary = jaxii.GARCH("ret", lags=0, intercept=False)
-    lens, sample = bound(auxiliary, jaxii.TimeSeries(returns[:600]))
+    model, sample = bound(auxiliary, jaxii.TimeSeries(returns[:600]))
     push = np.random.default_rng(1).normal(size=sample.shape)
 
     def fit(step):
-        return lens.fit(replace(sample, {"ret": sample["ret"] + step * push}), None)
+        return model.fit(replace(sample, {"ret": sample["ret"] + step * push}), None)
 
     both = jax.jit(lambda step: jax.jvp(fit, (step,), (1.0,)))
     np.testing.assert_allclose(both(0.0)[1], (both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, rtol=1e-6)

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxii
-from jaxii import ghk
+from jaxii.examples import mroz, union
 from jaxii.models import DynamicProbit
-from jaxii.studies import mroz, union
-from jaxii.studies.keane_smith_designs import SELECTION, TABLES
+from jaxii.numerics import ghk
+from jaxii.papers.keane_smith_designs import SELECTION, TABLES
 
 _simulated = jax.jit(lambda orthant, uniforms: ghk.log_probability(orthant.flat(), uniforms))
 

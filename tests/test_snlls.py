@@ -9,10 +9,10 @@ from scipy import optimize, stats
 from support import PROBIT, normal, probit_frame, within
 
 import jaxii
+from jaxii._backend.random import keys
 from jaxii.auctions import Seller, number_of_bidders
+from jaxii.examples import timber
 from jaxii.models import Auction
-from jaxii.randomness import keys
-from jaxii.studies import timber
 
 ROWS, TRUTH, START = 4000, {"a": 0.5, "b": 0.4}, {"a": 0.0, "b": 0.0}
 
@@ -31,7 +31,7 @@ def sample(seed=0):
 
 def factors(count):
     """exp(0.7·draws) for the first simulations of seed 0."""
-    root = keys.root(0, keys.Purpose.SIMULATION)
+    root = keys.stream(0, keys.Purpose.SIMULATION)
     key = jax.vmap(lambda s: keys.simulation_key(root, s, keys.FAST, "independent"))
     draw = jax.jit(lambda: jax.vmap(lambda k: jax.random.normal(k, (ROWS,)))(key(jnp.arange(6))))
     return np.exp(0.7 * np.asarray(draw()))[:count]
@@ -147,7 +147,7 @@ def test_without_a_binding_reserve_the_constant_and_sigma_are_confounded(simulat
 def test_a_binding_reserve_separates_them(importance):
     fit = jaxii.snlls(*dutch(8.0, [1, 2, 5, 9]), importance=importance)
     assert within(fit, {"Intercept": 1, "x": 0.3, "sigma": 0.5}) and fit.se["sigma"] < 0.05
-    assert fit._live().attached.model.rule == "dutch"
+    assert fit._live().structural.model.rule == "dutch"
 
 
 def test_the_number_of_bidders_is_found_only_where_the_reserve_binds():

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxii
+from jaxii.examples import volatility
 from jaxii.models import StochasticVolatility
-from jaxii.studies import volatility
 
 TRUTH = {"mean": 0.05, "ar": 0.2, "scale": 0.9, "persistence": 0.95, "volatility": 0.15}
 MODEL = StochasticVolatility("ret")

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from support import LINE, LINEAR, linear_frame, panel, panel_frame
 
 import jaxii
-from jaxii.estimation import draws
-from jaxii.rewriting import tiling
+from jaxii._backend.rewriting import tiling
+from jaxii.simulation import draws
 
 UNITS = 1031  # a prime, so that the last tile is a short one
 RANDOM = np.random.default_rng(0)

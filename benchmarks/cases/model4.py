@@ -22,7 +22,7 @@ def data():
 
 def with_jaxii(frame, seed=0):
     import jaxii
-    from jaxii.studies.keane_smith_designs import TABLES
+    from jaxii.papers.keane_smith_designs import TABLES
 
     design, start = TABLES[4], dict(zip(NAMES, TRUTH, strict=True))
     fit = jaxii.estimate(design.model, frame, start=start, seed=seed, **design.estimators()["gii3"])

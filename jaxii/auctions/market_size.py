@@ -8,11 +8,12 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from jaxii import errors, linalg
-from jaxii.data.table import as_table
+from jaxii import errors
 from jaxii.errors import IdentificationWarning, OptionError, check_count, listing
-from jaxii.estimators.snlls import criterion_terms, snlls
+from jaxii.estimators.snlls.estimator import criterion_terms, snlls
+from jaxii.frames.table import as_table
 from jaxii.model import AbstractModel
+from jaxii.numerics import linalg
 from jaxii.results.result import Result
 
 _COLUMN = "potential_bidders"

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxii.models.auction.equilibrium import expected_premium, runner_up
-from jaxii.models.auction.values import Family
+from jaxii.auctions.equilibrium import expected_premium, runner_up
+from jaxii.auctions.values import Family
 from jaxii.params import Params
 
 _SHOCKS = np.linspace(-6, 6, 49)  # the trapezoid rule, which for a normal density is very accurate

@@ -14,12 +14,12 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from jaxii.auctions import records
+from jaxii.auctions.model import Auction
 from jaxii.auctions.revenue import Lots
-from jaxii.data.reader import design
+from jaxii.auctions.values import Pareto
 from jaxii.errors import DataError, OptionError, spelled
-from jaxii.models.auction import records
-from jaxii.models.auction.model import Auction
-from jaxii.models.auction.values import Pareto
+from jaxii.frames.reader import design
 from jaxii.params import Params
 from jaxii.results import plots
 from jaxii.results.result import Result
@@ -44,17 +44,19 @@ class Seller:
 
     @spelled
     def __init__(self, fit: Result, value: Amount = 0.0, quantity: Amount = 1.0):
-        attached = fit._live().attached if isinstance(fit, Result) else None
-        if attached is None or not isinstance(attached.model, Auction):
+        structural = fit._live().structural if isinstance(fit, Result) else None
+        if structural is None or not isinstance(structural.model, Auction):
             raise OptionError("Seller takes the result of estimating a jaxii.models.Auction.")
-        model, table = attached.model, attached.reader.table
+        model, table = structural.model, structural.reader.table
         if isinstance(model.values, Pareto) and fit.params["sigma"] >= 1:
             raise OptionError(
                 f"Pareto values with sigma = {fit.params['sigma']:.3g} have no mean, so a higher "
                 "reserve always earns more. Use another distribution."
             )
         self._fit, self._table, self._params = fit, table, fit.to_dict()
-        self._rows = attached.usable & (table.numbers(records.RANK) == 1 if model.auction else True)
+        self._rows = structural.usable & (
+            table.numbers(records.RANK) == 1 if model.auction else True
+        )
         labels = table.frame.to_pandas()
         labels = pd.Index(labels[model.auction]) if model.auction else labels.index
         self._index = labels[table.to_grid(np.arange(len(labels)), 0)[self._rows]]

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxii.data.reader import Reader
-from jaxii.data.sample import Sample, replace
+from jaxii.frames.reader import Reader
+from jaxii.frames.sample import Sample, replace
 
 Vector = Float[Array, "statistics"]
 ByUnit = Float[Array, "statistics units"]
 
 
 class Labels(eqx.Module):
-    """What a lens's statistics are called, and what they are in the user's units.
+    """What an auxiliary model's statistics are called, and what they are in the user's units.
 
-    A lens may work on centred and scaled data. The user's statistics are `basis @ θ + offset`.
+    A model may work on centred and scaled data. The user's statistics are `basis @ β + offset`.
 
     Attributes:
         redundant: Statistics known to repeat the others, which get no optimal weight.
@@ -39,7 +39,7 @@ class Labels(eqx.Module):
 
     @classmethod
     def joined(cls, parts: Sequence["Labels"], titles: Sequence[str]) -> "Labels":
-        """Labels for several lenses. Where names clash, each lens's title goes in front."""
+        """Labels for several models. Where names clash, each one's title goes in front."""
         names = [name for part in parts for name in part.names]
         if len(set(names)) < len(names):
             titles = [
@@ -55,7 +55,7 @@ class Labels(eqx.Module):
         return cls(tuple(names), basis, offset, np.concatenate([p.redundant for p in parts]))
 
 
-class Lens(eqx.Module):
+class AuxiliaryModel(eqx.Module):
     """An auxiliary model bound to a data set: pure functions of a weighted sample.
 
     A subclass defines `fit`. The other methods have defaults that are right for any
@@ -68,34 +68,34 @@ class Lens(eqx.Module):
     def fit(self, sample: Sample, start: Vector | None) -> Vector:
         """The statistics of `sample`, or NaN. `start` is the observed fit, once there is one."""
 
-    def score(self, theta: Vector, sample: Sample) -> Vector:
-        """The weighted mean of the estimating equations at `theta`, which is zero at the fit."""
-        return self.fit(sample, theta) - theta
+    def score(self, beta: Vector, sample: Sample) -> Vector:
+        """The weighted mean of the estimating equations at `beta`, which is zero at the fit."""
+        return self.fit(sample, beta) - beta
 
-    def influence(self, theta: Vector, sample: Sample) -> ByUnit:
+    def influence(self, beta: Vector, sample: Sample) -> ByUnit:
         """The derivative of `score` with respect to a factor on each unit's weights.
 
         Units are the last axis of the data: rows, periods of a series, or units of a panel.
         """
 
         def reweighted(factors: Array) -> Vector:
-            return self.score(theta, replace(sample, weights=sample.weights * factors))
+            return self.score(beta, replace(sample, weights=sample.weights * factors))
 
         return jax.jacrev(reweighted)(jnp.ones(sample.shape[-1]))
 
-    def loglik(self, theta: Vector, sample: Sample) -> Array:
+    def loglik(self, beta: Vector, sample: Sample) -> Array:
         """The log-likelihood that the fit maximises. By default, independent Gaussians."""
         fit = self.fit(sample, None)
         variance = (self.influence(fit, sample) ** 2).sum(-1)
-        return -0.5 * ((theta - fit) ** 2 / jnp.where(variance > 0, variance, jnp.inf)).sum()
+        return -0.5 * ((beta - fit) ** 2 / jnp.where(variance > 0, variance, jnp.inf)).sum()
 
     def digest(self, sample: Sample) -> Any:
-        """Whatever `loglik` would compute from `sample` alone, however often θ changes."""
+        """Whatever `loglik` would compute from `sample` alone, however often β changes."""
         return None
 
-    def loglik_given(self, theta: Vector, sample: Sample, digest: Any) -> Array:
+    def loglik_given(self, beta: Vector, sample: Sample, digest: Any) -> Array:
         """`loglik`, with the help of the sample's `digest`."""
-        return self.loglik(theta, sample)
+        return self.loglik(beta, sample)
 
     def trouble(self, statistic: int) -> str:
         """Why the `statistic` at this position might not be finite, and what to do."""
@@ -106,11 +106,13 @@ class Auxiliary(abc.ABC):
     """An auxiliary model as the user describes it, before it meets the data."""
 
     @abc.abstractmethod
-    def bind(self, reader: Reader) -> Lens:
+    def bind(self, reader: Reader) -> AuxiliaryModel:
         """Load what is needed through `reader`, check it, and return the pure functions."""
 
     @classmethod
-    def bind_together(cls, members: Sequence[Self], reader: Reader) -> list[tuple[str, Lens]]:
+    def bind_together(
+        cls, members: Sequence[Self], reader: Reader
+    ) -> list[tuple[str, AuxiliaryModel]]:
         """Bind neighbours of this class in a `Stack`, each with a title. They may share work."""
         return [(cls.__name__, member.bind(reader)) for member in members]
 

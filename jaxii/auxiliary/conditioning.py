@@ -11,14 +11,14 @@ from jaxtyping import Array
 
 from jaxii.auxiliary import regressors
 from jaxii.auxiliary.regressors import Regression
-from jaxii.data import expressions, formula
-from jaxii.data import sample as samples
-from jaxii.data.expressions import Read
-from jaxii.data.formula import Term
-from jaxii.data.reader import Reader
-from jaxii.data.sample import Sample
-from jaxii.data.table import Table
 from jaxii.errors import DataError, OptionError
+from jaxii.frames import expressions, formula
+from jaxii.frames import sample as samples
+from jaxii.frames.expressions import Read
+from jaxii.frames.formula import Term
+from jaxii.frames.reader import Reader
+from jaxii.frames.sample import Sample
+from jaxii.frames.table import Table
 
 
 def column_names(columns: Any, owner: str) -> tuple[str, ...]:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxii.data import expressions
-from jaxii.data import sample as samples
-from jaxii.data.expressions import Read
-from jaxii.data.reader import Reader, Trace
-from jaxii.data.sample import Sample
-from jaxii.data.table import check_varies
 from jaxii.errors import ModelError
+from jaxii.frames import expressions
+from jaxii.frames import sample as samples
+from jaxii.frames.expressions import Read
+from jaxii.frames.reader import Reader, Trace
+from jaxii.frames.sample import Sample
+from jaxii.frames.table import check_varies
 
 
 class Window(eqx.Module):

@@ -18,13 +18,13 @@ from jaxtyping import Array, Float
 
 from jaxii.auxiliary import regressors
 from jaxii.auxiliary.regressors import Regression
-from jaxii.data import expressions
-from jaxii.data import sample as samples
-from jaxii.data.expressions import Read
-from jaxii.data.formula import Column, Term
-from jaxii.data.reader import Reader
-from jaxii.data.sample import Sample
-from jaxii.data.table import Table
+from jaxii.frames import expressions
+from jaxii.frames import sample as samples
+from jaxii.frames.expressions import Read
+from jaxii.frames.formula import Column, Term
+from jaxii.frames.reader import Reader
+from jaxii.frames.sample import Sample
+from jaxii.frames.table import Table
 
 # One large matrix product does about this many multiplications in the time of one in a small.
 _SHARING_GAIN = 4

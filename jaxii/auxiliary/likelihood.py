@@ -11,17 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxii import compiling
-from jaxii.auxiliary import functions, newton
-from jaxii.auxiliary.base import Auxiliary, ByUnit, Labels, Lens, Vector, by_unit, mean_influence
-from jaxii.data import sample as samples
-from jaxii.data.reader import Reader
-from jaxii.data.sample import Sample
+from jaxii._backend import compiling
+from jaxii.auxiliary import functions
+from jaxii.auxiliary.base import (
+    Auxiliary,
+    AuxiliaryModel,
+    ByUnit,
+    Labels,
+    Vector,
+    by_unit,
+    mean_influence,
+)
+from jaxii.frames import sample as samples
+from jaxii.frames.reader import Reader
+from jaxii.frames.sample import Sample
 from jaxii.params import Layout, Params, Space, Values
+from jaxii.solvers import newton
 
 
-class DensityLens(Lens):
-    """A lens defined by a log-density for each row. A subclass defines `rows`.
+class DensityModel(AuxiliaryModel):
+    """An auxiliary model defined by a log-density for each row. A subclass defines `rows`.
 
     Attributes:
         start: Where the fit to the observed data begins.
@@ -32,41 +41,41 @@ class DensityLens(Lens):
     bounds: tuple[Any, Any] | None
 
     @abc.abstractmethod
-    def rows(self, theta: Vector, sample: Sample) -> tuple[Array, Array]:
+    def rows(self, beta: Vector, sample: Sample) -> tuple[Array, Array]:
         """The log-density and the weight of each row of a plain sample."""
 
-    def totals(self, theta: Vector, sample: Sample) -> tuple[Array, Array]:
+    def totals(self, beta: Vector, sample: Sample) -> tuple[Array, Array]:
         """The weighted sum of the log-densities, and the sum of the weights."""
 
         def one(copy: Sample) -> tuple[Array, Array]:
-            values, weights = self.rows(theta, copy)
+            values, weights = self.rows(beta, copy)
             return (jnp.where(weights != 0, values, 0.0) * weights).sum(), weights.sum()
 
         return samples.over_copies(one, sample)
 
-    def mean(self, theta: Vector, sample: Sample) -> Array:
+    def mean(self, beta: Vector, sample: Sample) -> Array:
         """The mean log-density."""
-        total, size = self.totals(theta, sample)
+        total, size = self.totals(beta, sample)
         return total / size
 
     def fit(self, sample: Sample, start: Vector | None) -> Vector:
         first = jnp.asarray(self.start) if start is None else start
-        return newton.maximise(lambda theta: self.mean(theta, sample), first, self.bounds)
+        return newton.maximise(lambda beta: self.mean(beta, sample), first, self.bounds)
 
-    def score(self, theta: Vector, sample: Sample) -> Vector:
-        return jax.grad(self.mean)(theta, sample)
+    def score(self, beta: Vector, sample: Sample) -> Vector:
+        return jax.grad(self.mean)(beta, sample)
 
-    def influence(self, theta: Vector, sample: Sample) -> ByUnit:
+    def influence(self, beta: Vector, sample: Sample) -> ByUnit:
         def one(copy: Sample) -> tuple[Array, Array]:
-            scores, weights = jax.jacfwd(self.rows, has_aux=True)(theta, copy)
+            scores, weights = jax.jacfwd(self.rows, has_aux=True)(beta, copy)
             return by_unit(jnp.moveaxis(scores, -1, 0), weights), by_unit(
                 weights[None] != 0, weights
             )
 
         return mean_influence(*samples.over_copies(one, sample))
 
-    def loglik(self, theta: Vector, sample: Sample) -> Array:
-        return self.totals(theta, sample)[0]
+    def loglik(self, beta: Vector, sample: Sample) -> Array:
+        return self.totals(beta, sample)[0]
 
     def trouble(self, statistic: int) -> str:
         return (
@@ -87,7 +96,7 @@ class Likelihood(Auxiliary):
     logpdf: Callable[[Params, Sample], Array]
     params: Values
 
-    def bind(self, reader: Reader) -> Lens:
+    def bind(self, reader: Reader) -> AuxiliaryModel:
         space = Space.declare(self.params).check()
         layout, free = space.layout, space.free
 
@@ -96,7 +105,7 @@ class Likelihood(Auxiliary):
 
         window, _ = functions.open_window(reader, rows, (self.logpdf, layout), "Likelihood")
         bounds = space.lower[free], space.upper[free]
-        return LikelihoodLens(
+        return LikelihoodModel(
             Labels.plain(space.free_labels),
             space.interior(space.values[free]),
             bounds if np.isfinite(bounds).any() else None,
@@ -107,7 +116,7 @@ class Likelihood(Auxiliary):
         )
 
 
-class LikelihoodLens(DensityLens):
+class LikelihoodModel(DensityModel):
     """A user's log-density."""
 
     logpdf: Callable[[Params, Sample], Array]
@@ -115,8 +124,8 @@ class LikelihoodLens(DensityLens):
     values: Any
     layout: Layout = eqx.field(static=True)
 
-    def rows(self, theta: Vector, sample: Sample) -> tuple[Array, Array]:
-        return _rows(self.logpdf, self.layout.merge(theta, self.values), self.window(sample))
+    def rows(self, beta: Vector, sample: Sample) -> tuple[Array, Array]:
+        return _rows(self.logpdf, self.layout.merge(beta, self.values), self.window(sample))
 
 
 def _rows(logpdf: Callable[..., Array], params: Params, sample: Sample) -> tuple[Array, Array]:

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxii.auxiliary import newton, regressors
-from jaxii.auxiliary.base import Auxiliary, Labels, Lens, Vector
+from jaxii.auxiliary import regressors
+from jaxii.auxiliary.base import Auxiliary, AuxiliaryModel, Labels, Vector
 from jaxii.auxiliary.conditioning import Variables
-from jaxii.auxiliary.likelihood import DensityLens
-from jaxii.data import sample as samples
-from jaxii.data.reader import Reader
-from jaxii.data.sample import Sample
-from jaxii.data.table import check_binary
+from jaxii.auxiliary.likelihood import DensityModel
 from jaxii.errors import DataError, OptionError
+from jaxii.frames import sample as samples
+from jaxii.frames.reader import Reader
+from jaxii.frames.sample import Sample
+from jaxii.frames.table import check_binary
+from jaxii.solvers import newton
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Logit(Auxiliary):
 
     formula: str
 
-    def bind(self, reader: Reader) -> Lens:
+    def bind(self, reader: Reader) -> AuxiliaryModel:
         if not isinstance(self.formula, str):
             raise OptionError(f"Logit takes one formula, such as 'y ~ x', not {self.formula!r}.")
         read = regressors.read(reader, [self.formula])
@@ -44,10 +45,10 @@ class Logit(Auxiliary):
         centre[-1], scale[-1] = 0.0, 1.0  # The outcome stays 0 or 1.
         names = tuple(f"{outcome.name} ~ {term.name}" for term in terms)
         labels = Labels(names, *read.units(centre, scale, 0), np.zeros(len(terms), bool))
-        return LogitLens(labels, np.zeros(len(terms)), None, variables)
+        return LogitModel(labels, np.zeros(len(terms)), None, variables)
 
 
-class LogitLens(DensityLens):
+class LogitModel(DensityModel):
     """A logit on standardised regressors."""
 
     variables: Variables
@@ -66,9 +67,9 @@ class LogitLens(DensityLens):
         terms = jnp.stack(jnp.broadcast_arrays(*columns[:-1]))
         return terms, columns[-1], sample.weights * own.mask
 
-    def rows(self, theta: Vector, sample: Sample) -> tuple[Array, Array]:
+    def rows(self, beta: Vector, sample: Sample) -> tuple[Array, Array]:
         terms, outcome, weights = self._design(sample)
-        index = jnp.tensordot(theta, terms, 1)
+        index = jnp.tensordot(beta, terms, 1)
         return jnp.broadcast_to(outcome * index - jax.nn.softplus(index), weights.shape), weights
 
     def _grouped(self, sample: Sample) -> tuple[Array, Array, Array]:
@@ -79,15 +80,15 @@ class LogitLens(DensityLens):
         ones, sizes = (part.sum(shared).reshape(-1) for part in (weights * outcome, weights))
         return terms.reshape(len(terms), -1), ones, sizes
 
-    def totals(self, theta: Vector, sample: Sample) -> tuple[Array, Array]:
+    def totals(self, beta: Vector, sample: Sample) -> tuple[Array, Array]:
         terms, ones, sizes = self._grouped(sample)
-        return _loglik(theta, terms, ones, sizes), sizes.sum()
+        return _loglik(beta, terms, ones, sizes), sizes.sum()
 
     def fit(self, sample: Sample, start: Vector | None) -> Vector:
         terms, ones, sizes = self._grouped(sample)
         ones, sizes = ones / sizes.sum(), sizes / sizes.sum()
         first = jnp.asarray(self.start) if start is None else start
-        return newton.maximise(lambda theta: _loglik(theta, terms, ones, sizes), first)
+        return newton.maximise(lambda beta: _loglik(beta, terms, ones, sizes), first)
 
     def trouble(self, statistic: int) -> str:
         return (
@@ -96,8 +97,8 @@ class LogitLens(DensityLens):
         )
 
 
-def _loglik(theta: Vector, terms: Array, ones: Array, sizes: Array) -> Array:
-    index = theta @ terms
+def _loglik(beta: Vector, terms: Array, ones: Array, sizes: Array) -> Array:
+    index = beta @ terms
     return ones @ index - sizes @ jax.nn.softplus(index)
 
 

@@ -10,13 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxii import compiling
+from jaxii._backend import compiling
 from jaxii.auxiliary import functions
-from jaxii.auxiliary.base import Auxiliary, ByUnit, Labels, Lens, Vector, by_unit, mean_influence
-from jaxii.data import sample as samples
-from jaxii.data.reader import Reader
-from jaxii.data.sample import Sample
+from jaxii.auxiliary.base import (
+    Auxiliary,
+    AuxiliaryModel,
+    ByUnit,
+    Labels,
+    Vector,
+    by_unit,
+    mean_influence,
+)
 from jaxii.errors import ModelError
+from jaxii.frames import sample as samples
+from jaxii.frames.reader import Reader
+from jaxii.frames.sample import Sample
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,15 +38,15 @@ class Moments(Auxiliary):
 
     fn: Callable[[Sample], Any]
 
-    def bind(self, reader: Reader) -> Lens:
+    def bind(self, reader: Reader) -> AuxiliaryModel:
         def names(sample: Sample) -> list[dict[str, None]]:
             return [{name: None} for name in _rows(self.fn, sample)]
 
         window, trace = functions.open_window(reader, names, (Moments, self.fn), "Moments")
-        return MomentsLens(Labels.plain([n for one in trace.result for n in one]), self.fn, window)
+        return MomentsModel(Labels.plain([n for one in trace.result for n in one]), self.fn, window)
 
 
-class MomentsLens(Lens):
+class MomentsModel(AuxiliaryModel):
     """The means of a function of the rows."""
 
     fn: Callable[[Sample], Any]
@@ -57,7 +65,7 @@ class MomentsLens(Lens):
         totals, sizes = self._totals(sample)
         return totals.sum(-1) / sizes.sum(-1)
 
-    def influence(self, theta: Vector, sample: Sample) -> ByUnit:
+    def influence(self, beta: Vector, sample: Sample) -> ByUnit:
         return mean_influence(*self._totals(sample))
 
 
@@ -73,7 +81,7 @@ class Statistic(Auxiliary):
 
     fn: Callable[..., Any]
 
-    def bind(self, reader: Reader) -> Lens:
+    def bind(self, reader: Reader) -> AuxiliaryModel:
         def names(sample: Sample) -> list[dict[str, Array]]:
             return [{name: value} for name, value in _values(self.fn, sample).items()]
 
@@ -84,10 +92,10 @@ class Statistic(Auxiliary):
             for name, value in one.items()
             for index in np.ndindex(value.shape)
         ]
-        return StatisticLens(Labels.plain(labels), self.fn, window)
+        return StatisticModel(Labels.plain(labels), self.fn, window)
 
 
-class StatisticLens(Lens):
+class StatisticModel(AuxiliaryModel):
     """A function of the whole sample. Weighted copies of the rows are laid side by side."""
 
     fn: Callable[..., Any]

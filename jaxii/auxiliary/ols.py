@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxii.auxiliary import gram, regressors, residuals
-from jaxii.auxiliary.base import Auxiliary, ByUnit, Labels, Lens, Vector
+from jaxii.auxiliary.base import Auxiliary, AuxiliaryModel, ByUnit, Labels, Vector
 from jaxii.auxiliary.regressors import Regression
 from jaxii.auxiliary.systems import System
-from jaxii.data.reader import Reader
-from jaxii.data.sample import Sample
 from jaxii.errors import DataError, OptionError, spelled
+from jaxii.frames.reader import Reader
+from jaxii.frames.sample import Sample
 
 _ALL = slice(None)
 
@@ -47,11 +47,13 @@ class OLS(Auxiliary):
             periods = tuple(periods) if several else (periods,)
         self.__dict__.update(formula=texts, periods=periods, variance=variance)
 
-    def bind(self, reader: Reader) -> Lens:
+    def bind(self, reader: Reader) -> AuxiliaryModel:
         return self.bind_together([self], reader)[0][1]
 
     @classmethod
-    def bind_together(cls, members: Sequence[Self], reader: Reader) -> list[tuple[str, Lens]]:
+    def bind_together(
+        cls, members: Sequence[Self], reader: Reader
+    ) -> list[tuple[str, AuxiliaryModel]]:
         read = [regressors.read(reader, member.formula, member.periods) for member in members]
         for regression in read:
             regression.check()
@@ -64,7 +66,7 @@ class OLS(Auxiliary):
             lambda pair: (pair[0].variance, len(pair[0].uses) > 1 and id(pair[0])),
         )
         groups = tuple(Group(*zip(*run, strict=True)) for _, run in runs)
-        return [("OLS", OLSLens(Labels.joined(labels, ["OLS"] * len(labels)), blocks, groups))]
+        return [("OLS", OLSModel(Labels.joined(labels, ["OLS"] * len(labels)), blocks, groups))]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,11 +89,11 @@ class Group:
             row[system.width : self.padded.width] = False
         return np.flatnonzero(live)
 
-    def pad(self, theta: Vector) -> Array:
-        """θ for each padded system: the extra regressors have zero coefficients."""
-        index = np.full(len(self.systems) * self.padded.size, len(theta))
-        index[self.real] = np.arange(len(theta))
-        return jnp.append(theta, 0.0)[index.reshape(len(self.systems), -1)]
+    def pad(self, beta: Vector) -> Array:
+        """β for each padded system: the extra regressors have zero coefficients."""
+        index = np.full(len(self.systems) * self.padded.size, len(beta))
+        index[self.real] = np.arange(len(beta))
+        return jnp.append(beta, 0.0)[index.reshape(len(self.systems), -1)]
 
     def sizes(self, products: list[gram.Products]) -> Array:
         """The total weight of each system's rows."""
@@ -115,7 +117,7 @@ class Group:
         return fits.reshape(-1)[self.real]
 
 
-class OLSLens(Lens):
+class OLSModel(AuxiliaryModel):
     """Regressions that draw on common blocks of cross-products."""
 
     blocks: tuple[gram.Block, ...]
@@ -126,38 +128,38 @@ class OLSLens(Lens):
         products = [block.products(sample) for block in self.blocks]
         return [(group.grams(products), group.sizes(products)) for group in self.groups]
 
-    def _each(self, theta: Vector, digest: Any) -> Iterator[tuple[Group, Array, Array, Array]]:
+    def _each(self, beta: Vector, digest: Any) -> Iterator[tuple[Group, Array, Array, Array]]:
         first = 0
         for group, (grams, sizes) in zip(self.groups, digest, strict=True):
-            yield group, group.pad(theta[first : first + len(group.real)]), grams, sizes
+            yield group, group.pad(beta[first : first + len(group.real)]), grams, sizes
             first += len(group.real)
 
     def fit(self, sample: Sample, start: Vector | None) -> Vector:
         products = [block.products(sample) for block in self.blocks]
         return jnp.concatenate([group.fit(products) for group in self.groups])
 
-    def score(self, theta: Vector, sample: Sample) -> Vector:
+    def score(self, beta: Vector, sample: Sample) -> Vector:
         return jnp.concatenate([
             jax.vmap(group.padded.score)(own, grams).reshape(-1)[group.real]
-            for group, own, grams, _ in self._each(theta, self.digest(sample))
+            for group, own, grams, _ in self._each(beta, self.digest(sample))
         ])  # fmt: skip
 
-    def loglik(self, theta: Vector, sample: Sample) -> Array:
-        return self.loglik_given(theta, sample, self.digest(sample))
+    def loglik(self, beta: Vector, sample: Sample) -> Array:
+        return self.loglik_given(beta, sample, self.digest(sample))
 
-    def loglik_given(self, theta: Vector, sample: Sample, digest: Any) -> Array:
+    def loglik_given(self, beta: Vector, sample: Sample, digest: Any) -> Array:
         return jnp.stack([
             jax.vmap(group.padded.loglik)(own, grams) @ sizes
-            for group, own, grams, sizes in self._each(theta, digest)
+            for group, own, grams, sizes in self._each(beta, digest)
         ]).sum()  # fmt: skip
 
-    def influence(self, theta: Vector, sample: Sample) -> ByUnit:
+    def influence(self, beta: Vector, sample: Sample) -> ByUnit:
         members = [pair for g in self.groups for pair in zip(g.systems, g.places, strict=True)]
         parts, first = [], 0
         for number, run in itertools.groupby(members, lambda pair: pair[1].block):
             own = list(run)
             at = slice(first, first + sum(system.size for system, _ in own))
-            parts.append(residuals.influence(self.blocks[number], own, theta[at], sample))
+            parts.append(residuals.influence(self.blocks[number], own, beta[at], sample))
             first = at.stop
         return jnp.concatenate(parts)
 

@@ -6,13 +6,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxii import linalg
-from jaxii.data import formula
-from jaxii.data.expressions import Read, shifted
-from jaxii.data.formula import Column
-from jaxii.data.reader import Reader
-from jaxii.data.table import Table, check_varies
 from jaxii.errors import DataError, IdentificationError, listing
+from jaxii.frames import formula
+from jaxii.frames.expressions import Read, shifted
+from jaxii.frames.formula import Column
+from jaxii.frames.reader import Reader
+from jaxii.frames.table import Table, check_varies
+from jaxii.numerics import linalg
 
 
 @dataclasses.dataclass(frozen=True)

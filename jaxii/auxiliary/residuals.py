@@ -9,11 +9,11 @@ from jaxtyping import Array
 from jaxii.auxiliary.base import ByUnit, Vector, mean_influence
 from jaxii.auxiliary.gram import Block, Place
 from jaxii.auxiliary.systems import System
-from jaxii.data.sample import Sample, over_copies
+from jaxii.frames.sample import Sample, over_copies
 
 
 def influence(
-    block: Block, members: Sequence[tuple[System, Place]], theta: Vector, sample: Sample
+    block: Block, members: Sequence[tuple[System, Place]], beta: Vector, sample: Sample
 ) -> ByUnit:
     """A statistic's score is a sum of residuals times vectors, or times other residuals.
 
@@ -23,8 +23,8 @@ def influence(
     slopes, pairs, outcomes = _products(members)
     count, units = len(block.fixed), sample.shape[-1]
     statistic, vector, residual = slopes.T
-    loadings = jnp.asarray(np.eye(count + len(block.scale))[outcomes], theta.dtype)
-    loadings = loadings.at[residual, vector].add(-theta[statistic])
+    loadings = jnp.asarray(np.eye(count + len(block.scale))[outcomes], beta.dtype)
+    loadings = loadings.at[residual, vector].add(-beta[statistic])
     still, moving = slopes[vector < count], slopes[vector >= count] - [0, count, 0]
 
     def to_units(values: Array) -> Array:
@@ -39,12 +39,12 @@ def influence(
         parts = [left[at[:, 1]] * (errors * weights)[at[:, 2]] for left, at in kinds if len(at)]
         owners = np.concatenate([at[:, 0] for _, at in kinds])
         rows = jnp.concatenate([to_units(part) for part in parts])
-        return jnp.zeros((len(theta), units)).at[owners].add(rows), to_units(weights[None])
+        return jnp.zeros((len(beta), units)).at[owners].add(rows), to_units(weights[None])
 
     sizes = np.cumsum([system.size for system, _ in members])[:-1]
     factors = [
         system.precisions(own) / len(place.index)
-        for (system, place), own in zip(members, jnp.split(theta, sizes), strict=True)
+        for (system, place), own in zip(members, jnp.split(beta, sizes), strict=True)
     ]
     return mean_influence(*over_copies(totals, sample)) * jnp.concatenate(factors)[:, None]
 

@@ -8,10 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxii.auxiliary.base import Auxiliary, ByUnit, Labels, Lens, Vector
-from jaxii.data.reader import Reader
-from jaxii.data.sample import Sample
+from jaxii.auxiliary.base import Auxiliary, AuxiliaryModel, ByUnit, Labels, Vector
 from jaxii.errors import OptionError
+from jaxii.frames.reader import Reader
+from jaxii.frames.sample import Sample
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,54 +34,59 @@ class Stack(Auxiliary):
                 f"jaxii.Moments(fn)], not {members!r}."
             )
 
-    def bind(self, reader: Reader) -> Lens:
+    def bind(self, reader: Reader) -> AuxiliaryModel:
         bound = [
             titled
             for run in (list(run) for _, run in itertools.groupby(self._flat(), type))
             for titled in run[0].bind_together(run, reader)
         ]
-        titles, lenses = zip(*bound, strict=True)
-        if len(lenses) == 1:
-            return lenses[0]
-        return StackLens(Labels.joined([lens.labels for lens in lenses], titles), lenses)
+        titles, members = zip(*bound, strict=True)
+        if len(members) == 1:
+            return members[0]
+        return StackModel(Labels.joined([model.labels for model in members], titles), members)
 
     def _flat(self) -> Iterator[Auxiliary]:
         for member in self.members:
             yield from member._flat() if isinstance(member, Stack) else [member]
 
 
-class StackLens(Lens):
-    """Lenses side by side."""
+class StackModel(AuxiliaryModel):
+    """Auxiliary models side by side."""
 
-    lenses: tuple[Lens, ...]
+    members: tuple[AuxiliaryModel, ...]
 
-    def _places(self) -> Iterator[tuple[Lens, slice]]:
+    def _places(self) -> Iterator[tuple[AuxiliaryModel, slice]]:
         first = 0
-        for lens in self.lenses:
-            yield lens, slice(first, first + len(lens.labels.names))
-            first += len(lens.labels.names)
+        for model in self.members:
+            yield model, slice(first, first + len(model.labels.names))
+            first += len(model.labels.names)
 
     def fit(self, sample: Sample, start: Vector | None) -> Vector:
         return jnp.concatenate(
-            [lens.fit(sample, None if start is None else start[at]) for lens, at in self._places()]
+            [
+                model.fit(sample, None if start is None else start[at])
+                for model, at in self._places()
+            ]
         )
 
-    def score(self, theta: Vector, sample: Sample) -> Vector:
-        return jnp.concatenate([lens.score(theta[at], sample) for lens, at in self._places()])
+    def score(self, beta: Vector, sample: Sample) -> Vector:
+        return jnp.concatenate([model.score(beta[at], sample) for model, at in self._places()])
 
-    def influence(self, theta: Vector, sample: Sample) -> ByUnit:
-        return jnp.concatenate([lens.influence(theta[at], sample) for lens, at in self._places()])
+    def influence(self, beta: Vector, sample: Sample) -> ByUnit:
+        return jnp.concatenate([model.influence(beta[at], sample) for model, at in self._places()])
 
-    def loglik(self, theta: Vector, sample: Sample) -> Array:
-        return self.loglik_given(theta, sample, self.digest(sample))
+    def loglik(self, beta: Vector, sample: Sample) -> Array:
+        return self.loglik_given(beta, sample, self.digest(sample))
 
     def digest(self, sample: Sample) -> list[Any]:
-        return [lens.digest(sample) for lens in self.lenses]
+        return [model.digest(sample) for model in self.members]
 
-    def loglik_given(self, theta: Vector, sample: Sample, digest: list[Any]) -> Array:
+    def loglik_given(self, beta: Vector, sample: Sample, digest: list[Any]) -> Array:
         parts = zip(self._places(), digest, strict=True)
-        return jnp.stack([lens.loglik_given(theta[at], sample, d) for (lens, at), d in parts]).sum()
+        return jnp.stack(
+            [model.loglik_given(beta[at], sample, d) for (model, at), d in parts]
+        ).sum()
 
     def trouble(self, statistic: int) -> str:
-        lens, at = next((lens, at) for lens, at in self._places() if statistic < at.stop)
-        return lens.trouble(statistic - at.start)
+        model, at = next((model, at) for model, at in self._places() if statistic < at.stop)
+        return model.trouble(statistic - at.start)

@@ -19,7 +19,7 @@ class System:
 
     Attributes:
         uses: For each outcome, the positions of its regressors.
-        variance: Whether the residual covariances follow the coefficients in θ.
+        variance: Whether the residual covariances follow the coefficients in β.
     """
 
     uses: tuple[tuple[int, ...], ...]
@@ -48,51 +48,51 @@ class System:
         return all(used == tuple(range(self.width)) for used in self.uses)
 
     def fit(self, regressors: Gram, outcomes: Float[Array, "columns equations"]) -> Array:
-        """θ, from two blocks of a gram. Without variances, `outcomes` needs no rows of its own."""
+        """β, from two blocks of a gram. Without variances, `outcomes` needs no rows of its own."""
         right = outcomes[: self.width]
         if self.joint:
             solved = _solve(regressors, right)
-            theta = solved.T.reshape(-1)
+            beta = solved.T.reshape(-1)
         else:
             uses = map(np.array, self.uses)
             parts = (
                 _solve(regressors[np.ix_(u, u)], right[u, j, None]) for j, u in enumerate(uses)
             )
-            theta = jnp.concatenate(list(parts))[:, 0]
+            beta = jnp.concatenate(list(parts))[:, 0]
         if not self.variance:
-            return theta
+            return beta
         if self.joint:
             squares = outcomes[self.width :] - (right[:, :, None] * solved[:, None]).sum(0)
         else:
-            squares = self._moments(theta, jnp.block([[regressors, right], [outcomes.T]]))[1]
-        return jnp.concatenate([theta, self._lower(squares)])
+            squares = self._moments(beta, jnp.block([[regressors, right], [outcomes.T]]))[1]
+        return jnp.concatenate([beta, self._lower(squares)])
 
-    def score(self, theta: Array, gram: Gram) -> Array:
+    def score(self, beta: Array, gram: Gram) -> Array:
         """The mean estimating equations: for one equation, the Gaussian score."""
-        crossed, squares = self._moments(theta, gram)
+        crossed, squares = self._moments(beta, gram)
         means = crossed[: self.width].T.reshape(-1) if self.joint else crossed[*self.slopes]
         if self.variance:
-            means = jnp.concatenate([means, self._lower(squares) - theta[len(means) :]])
-        return means * self.precisions(theta)
+            means = jnp.concatenate([means, self._lower(squares) - beta[len(means) :]])
+        return means * self.precisions(beta)
 
-    def terms(self, theta: Array, columns: Float[Array, "columns cells"]) -> Array:
+    def terms(self, beta: Array, columns: Float[Array, "columns cells"]) -> Array:
         """Each cell's term in `score`, up to a constant."""
-        errors = self._loadings(theta).T @ columns
+        errors = self._loadings(beta).T @ columns
         (rows, equations), (first, second) = self.slopes, self.pairs
         left = jnp.concatenate([columns[rows], errors[first]])
-        return left * errors[np.concatenate([equations, second])] * self.precisions(theta)[:, None]
+        return left * errors[np.concatenate([equations, second])] * self.precisions(beta)[:, None]
 
-    def loglik(self, theta: Array, gram: Gram) -> Array:
+    def loglik(self, beta: Array, gram: Gram) -> Array:
         """The mean Gaussian log-likelihood. A covariance that is no statistic is concentrated out.
 
         Where equations have different regressors, least squares does not maximise the joint
         likelihood. They then count as independent, and so does each covariance between them.
         """
-        found = claimed = self._moments(theta, gram)[1]
+        found = claimed = self._moments(beta, gram)[1]
         if self.variance:
             index = np.zeros(found.shape, int)
             index[*self.pairs] = index[*self.pairs[::-1]] = np.arange(-self.pairs.shape[1], 0)
-            claimed = theta[-1:, None] if len(self.uses) == 1 else theta[index]
+            claimed = beta[-1:, None] if len(self.uses) == 1 else beta[index]
         if len(self.uses) == 1:
             return -(jnp.log(claimed) + found / claimed).sum() / 2
         if self.joint:
@@ -107,30 +107,30 @@ class System:
             value += (jnp.tril(claimed - best, -1) ** 2 / scale).sum()
         return -value / 2
 
-    def precisions(self, theta: Array) -> Array:
+    def precisions(self, beta: Array) -> Array:
         """The factors that turn mean products of columns and residuals into the score."""
         if not self.variance:
             return jnp.ones(self.size)
         first, second = self.pairs
-        own = 1 / theta[self.slopes.shape[1] + np.flatnonzero(first == second)]
+        own = 1 / beta[self.slopes.shape[1] + np.flatnonzero(first == second)]
         pairs = own[first] * own[second] / (1 + (first == second))
         return jnp.concatenate([own[self.slopes[1]], pairs])
 
     def _lower(self, matrix: Array) -> Array:
         return matrix[0] if len(self.uses) == 1 else matrix[*self.pairs]
 
-    def _loadings(self, theta: Array) -> Array:
+    def _loadings(self, beta: Array) -> Array:
         """The matrix that turns the columns into residuals."""
-        count, slopes = len(self.uses), theta[: self.slopes.shape[1]]
+        count, slopes = len(self.uses), beta[: self.slopes.shape[1]]
         if self.joint:
             matrix = slopes.reshape(count, self.width).T
         else:
             matrix = jnp.zeros((self.width, count)).at[*self.slopes].set(slopes)
         return jnp.concatenate([-matrix, np.eye(count)])
 
-    def _moments(self, theta: Array, gram: Gram) -> tuple[Array, Array]:
+    def _moments(self, beta: Array, gram: Gram) -> tuple[Array, Array]:
         """Cross-products of the columns with the residuals, and of the residuals."""
-        loadings = self._loadings(theta)
+        loadings = self._loadings(beta)
         crossed = (gram[:, :, None] * loadings).sum(1)
         return crossed, (loadings[:, :, None] * crossed[:, None]).sum(0)
 

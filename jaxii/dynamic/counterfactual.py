@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxii import compiling
+from jaxii._backend import compiling
 from jaxii.dynamic.model import DynamicChoice
 from jaxii.errors import OptionError, check_level, listing, require
 

@@ -11,12 +11,12 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxii.auxiliary.base import Auxiliary
 from jaxii.auxiliary.ols import OLS
-from jaxii.data.expressions import quote
-from jaxii.data.sample import Sample
-from jaxii.data.table import Table, check_varies
 from jaxii.dynamic import bellman
 from jaxii.dynamic.solution import Solution
 from jaxii.errors import DataError, ModelError, OptionError, check_count, listing, spelled, unknown
+from jaxii.frames.expressions import quote
+from jaxii.frames.sample import Sample
+from jaxii.frames.table import Table, check_varies
 from jaxii.model import AbstractModel, Weighted
 from jaxii.params import Params, Space, Values
 from jaxii.smoothing import Smooth

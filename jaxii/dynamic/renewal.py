@@ -2,7 +2,7 @@
 
 Three are functions of the visits: how often each action is taken in each state. The fourth, the
 time between replacements, depends on whole histories. All have exact expectations, which
-`expected_totals` hands to the lenses as extra columns of the simulated sample. That spares them
+`expected_totals` hands to the auxiliaries as extra columns of the simulated sample. That spares them
 the weights of every action, state, period and unit, which other auxiliaries have to sum.
 """
 
@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxii.auxiliary import newton
-from jaxii.auxiliary.base import Auxiliary, ByUnit, Labels, Lens, Vector
-from jaxii.data.reader import Reader
-from jaxii.data.sample import Sample
+from jaxii.auxiliary.base import Auxiliary, AuxiliaryModel, ByUnit, Labels, Vector
 from jaxii.dynamic.solution import Solution, dot, state_transitions
 from jaxii.errors import DataError, ModelError
+from jaxii.frames.reader import Reader
+from jaxii.frames.sample import Sample
+from jaxii.solvers import newton
 
 KINDS = ("logit", "mileage", "hazard", "time")
 Visits = Float[Array, "2 states"]
@@ -135,7 +135,7 @@ class Renewal(Auxiliary):
     degree: int
     bands: tuple[int, ...]
 
-    def bind(self, reader: Reader) -> Lens:
+    def bind(self, reader: Reader) -> AuxiliaryModel:
         records = self.records
         if records.label("visits") not in reader.outcomes:
             raise ModelError(
@@ -152,10 +152,10 @@ class Renewal(Auxiliary):
         if self.kind == "logit":
             return self._logit(records, state)
         if self.kind == "time":
-            return SpellLens(Labels.plain(["mean time between replacements"]), records)
+            return SpellModel(Labels.plain(["mean time between replacements"]), records)
         if self.kind == "mileage":
             labels = Labels.plain([f"mean {records.state} at replacement"])
-            return RatioLens(labels, records, _rows([0, 1], grid), _rows([0, 1], grid >= 0))
+            return RatioModel(labels, records, _rows([0, 1], grid), _rows([0, 1], grid >= 0))
         edges = list(zip((0, *self.bands), (*self.bands, records.states), strict=True))
         for low, high in edges:
             if not choice[(low <= state) & (state < high)].any():
@@ -165,9 +165,9 @@ class Renewal(Auxiliary):
                 )
         labels = Labels.plain([f"hazard at {records.state} {a}–{b - 1}" for a, b in edges])
         inside = np.array([(low <= grid) & (grid < high) for low, high in edges])
-        return RatioLens(labels, records, _rows([0, 1], inside), _rows([1, 1], inside))
+        return RatioModel(labels, records, _rows([0, 1], inside), _rows([1, 1], inside))
 
-    def _logit(self, records: Records, state: np.ndarray) -> Lens:
+    def _logit(self, records: Records, state: np.ndarray) -> AuxiliaryModel:
         powers = np.arange(self.degree + 1)
         centre, scale = state.mean(), state.std()
         # Column k holds the coefficients, in powers of the state, of the standardised state**k.
@@ -176,7 +176,7 @@ class Renewal(Auxiliary):
         terms = ["Intercept", records.state, *(f"I({records.state} ** {k})" for k in powers[2:])]
         names = tuple(f"{records.choice} ~ {term}" for term in terms)
         labels = Labels(names, basis, np.zeros(len(names)), np.zeros(len(names), bool))
-        return LogitLens(labels, records, line(np.arange(records.states)) ** powers[:, None])
+        return LogitModel(labels, records, line(np.arange(records.states)) ** powers[:, None])
 
 
 def _rows(actions: list[int], states: np.ndarray) -> np.ndarray:
@@ -184,61 +184,61 @@ def _rows(actions: list[int], states: np.ndarray) -> np.ndarray:
     return np.einsum("a,ks->kas", np.array(actions, float), np.atleast_2d(states))
 
 
-class VisitsLens(Lens):
+class VisitsModel(AuxiliaryModel):
     """Statistics that solve some `equations` in the visits."""
 
     records: Records
 
     @abc.abstractmethod
-    def equations(self, theta: Vector, visits: Visits) -> Vector:
+    def equations(self, beta: Vector, visits: Visits) -> Vector:
         """What is zero at the fit."""
 
-    def score(self, theta: Vector, sample: Sample) -> Vector:
-        return self.equations(theta, self.records.visits(sample))
+    def score(self, beta: Vector, sample: Sample) -> Vector:
+        return self.equations(beta, self.records.visits(sample))
 
-    def influence(self, theta: Vector, sample: Sample) -> ByUnit:
+    def influence(self, beta: Vector, sample: Sample) -> ByUnit:
         each = self.records.visits_by_unit(sample)
-        return jnp.tensordot(jax.jacrev(self.equations, 1)(theta, each.sum(-1)), each, 2)
+        return jnp.tensordot(jax.jacrev(self.equations, 1)(beta, each.sum(-1)), each, 2)
 
 
-class RatioLens(VisitsLens):
+class RatioModel(VisitsModel):
     """Ratios of weighted sums of the visits."""
 
     above: Any
     below: Any
 
-    def equations(self, theta: Vector, visits: Visits) -> Vector:
-        return (self.above * visits).sum((1, 2)) / (self.below * visits).sum((1, 2)) - theta
+    def equations(self, beta: Vector, visits: Visits) -> Vector:
+        return (self.above * visits).sum((1, 2)) / (self.below * visits).sum((1, 2)) - beta
 
     def fit(self, sample: Sample, start: Vector | None) -> Vector:
         return self.score(jnp.zeros(len(self.above)), sample)
 
 
-class LogitLens(VisitsLens):
+class LogitModel(VisitsModel):
     """The logit of replacement on a polynomial in the state, fitted to the grouped rows."""
 
     terms: Any
 
-    def _total(self, theta: Vector, visits: Visits) -> Array:
-        index = theta @ self.terms
+    def _total(self, beta: Vector, visits: Visits) -> Array:
+        index = beta @ self.terms
         return visits[1] @ index - visits.sum(0) @ jax.nn.softplus(index)
 
-    def equations(self, theta: Vector, visits: Visits) -> Vector:
-        return jax.grad(self._total)(theta, visits / visits.sum())
+    def equations(self, beta: Vector, visits: Visits) -> Vector:
+        return jax.grad(self._total)(beta, visits / visits.sum())
 
     def fit(self, sample: Sample, start: Vector | None) -> Vector:
         visits = self.records.visits(sample)
         first = jnp.zeros(len(self.terms)) if start is None else start
-        return newton.maximise(lambda theta: self._total(theta, visits / visits.sum()), first)
+        return newton.maximise(lambda beta: self._total(beta, visits / visits.sum()), first)
 
-    def loglik(self, theta: Vector, sample: Sample) -> Array:
-        return self._total(theta, self.records.visits(sample))
+    def loglik(self, beta: Vector, sample: Sample) -> Array:
+        return self._total(beta, self.records.visits(sample))
 
     def trouble(self, statistic: int) -> str:
         return "The logit has no maximum: the state separates replacements from the other rows."
 
 
-class SpellLens(Lens):
+class SpellModel(AuxiliaryModel):
     """The mean length of a completed spell."""
 
     records: Records
@@ -246,6 +246,6 @@ class SpellLens(Lens):
     def fit(self, sample: Sample, start: Vector | None) -> Vector:
         return self.records.spells(sample).sum()[None] / self.records.visits(sample)[1].sum()
 
-    def influence(self, theta: Vector, sample: Sample) -> ByUnit:
+    def influence(self, beta: Vector, sample: Sample) -> ByUnit:
         lengths, counts = self.records.spells(sample), self.records.visits_by_unit(sample)[1].sum(0)
         return (lengths - lengths.sum() / counts.sum() * counts)[None] / counts.sum()

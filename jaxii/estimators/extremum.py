@@ -9,17 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxii import linalg, parallel
-from jaxii.data.table import Table
+from jaxii._backend import parallel
 from jaxii.errors import ModelError
-from jaxii.estimation import solver
-from jaxii.estimation.solver import Local
+from jaxii.frames.table import Table
 from jaxii.inference import diagnostics, match
+from jaxii.numerics import linalg
 from jaxii.results import record, report
 from jaxii.results.origin import Origin
 from jaxii.results.record import Doubt, Record
 from jaxii.results.result import Result
-from jaxii.simulator import Attached
+from jaxii.simulation.simulator import StructuralModel
+from jaxii.solvers import gauss_newton
+from jaxii.solvers.gauss_newton import Local
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,8 +29,8 @@ class Extremum:
 
     Attributes:
         method: Its name in the summary.
-        criterion: Takes the attached model and returns the function from free parameters, of
-            shape `(1, k)`, to a `Local`. It must weight the rows by `attached.reader.weights`.
+        criterion: Takes the structural model and returns the function from free parameters, of
+            shape `(1, k)`, to a `Local`. It must weight the rows by `structural.reader.weights`.
         details: Lines for the summary.
         measures: Takes the last `Local` and returns named numbers.
         doubts: Takes the last `Local` and returns further warnings.
@@ -37,34 +38,41 @@ class Extremum:
     """
 
     method: str
-    criterion: Callable[[Attached], Callable[[np.ndarray], Local]]
+    criterion: Callable[[StructuralModel], Callable[[np.ndarray], Local]]
     details: dict[str, str]
     measures: Callable[[Local], dict[str, float]]
     doubts: Callable[[Local], list[Doubt]]
     weights: str | None = None
 
     def fit(
-        self, attached: Attached, estimator: Any, data: Table, options: dict[str, Any], seed: int
+        self,
+        structural: StructuralModel,
+        estimator: Any,
+        data: Table,
+        options: dict[str, Any],
+        seed: int,
     ) -> Result:
-        """Minimise, and report. Set `attached.reader.used` first. The rest is as in `Origin`."""
-        solved = self._solve(attached)
+        """Minimise, and report. Set `structural.reader.used` first. The rest is as in `Origin`."""
+        solved = self._solve(structural)
         started = dataclasses.replace(
-            attached, space=dataclasses.replace(attached.space, values=solved.values)
+            structural, space=dataclasses.replace(structural.space, values=solved.values)
         )
         again = functools.partial(self._reweighted, started)
-        return Result(solved, Origin(attached, data, options, seed, None, estimator, again))
+        return Result(solved, Origin(structural, data, options, seed, None, estimator, again))
 
-    def _reweighted(self, attached: Attached, factors: np.ndarray) -> Result:
-        reader = copy.copy(attached.reader)
+    def _reweighted(self, structural: StructuralModel, factors: np.ndarray) -> Result:
+        reader = copy.copy(structural.reader)
         reader.weights = reader.weights * factors
-        return Result(self._solve(dataclasses.replace(attached, reader=reader)))
+        return Result(self._solve(dataclasses.replace(structural, reader=reader)))
 
     @parallel.one_blas_thread()
-    def _solve(self, attached: Attached) -> Record:
-        space, (tolerance, accepted) = attached.space, solver.tolerances()
+    def _solve(self, structural: StructuralModel) -> Record:
+        space, (tolerance, accepted) = structural.space, gauss_newton.tolerances()
         start, labels = space.interior(space.values[space.free]), space.free_labels
         bounds = space.lower[space.free], space.upper[space.free]
-        found = solver.minimise(self.criterion(attached), start[None], bounds, tolerance, limit=200)
+        found = gauss_newton.minimise(
+            self.criterion(structural), start[None], bounds, tolerance, limit=200
+        )
         local, point = found.local, found.point[0]
         if not local.finite[0]:
             raise ModelError(
@@ -83,11 +91,11 @@ class Extremum:
             *record.identification_doubts(identification),
             *self.doubts(local),
         ]
-        rows, data = report.describe_data(attached.reader, self.weights)
+        rows, data = report.describe_data(structural.reader, self.weights)
         return Record(
             method=self.method,
-            model=type(attached.model).__name__,
-            outcome=", ".join(attached.reader.matched),
+            model=type(structural.model).__name__,
+            outcome=", ".join(structural.reader.matched),
             layout=space.layout,
             values=space.full(point),
             covariance=match.unbounded(covariance, match.flat_parameters(jacobian)),

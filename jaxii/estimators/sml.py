@@ -9,10 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxii import compiling, ghk, linalg, memory, simulator
-from jaxii.data.reader import no_rows
-from jaxii.data.sample import Sample
-from jaxii.data.table import Table, as_table
+from jaxii._backend import compiling, memory
+from jaxii._backend.random import keys
 from jaxii.errors import (
     ConvergenceWarning,
     IdentificationError,
@@ -21,15 +19,20 @@ from jaxii.errors import (
     check_count,
     spelled,
 )
-from jaxii.estimation import setup, solver
-from jaxii.estimation.solver import Local
 from jaxii.estimators.extremum import Extremum
+from jaxii.estimators.indirect import setup
+from jaxii.frames.reader import no_rows
+from jaxii.frames.sample import Sample
+from jaxii.frames.table import Table, as_table
 from jaxii.model import AbstractModel
+from jaxii.numerics import ghk, linalg
 from jaxii.params import Params, Values
-from jaxii.randomness import keys
 from jaxii.results.record import Doubt
 from jaxii.results.result import Result
-from jaxii.simulator import Attached, Simulator
+from jaxii.simulation import simulator
+from jaxii.simulation.simulator import Simulator, StructuralModel
+from jaxii.solvers import gauss_newton
+from jaxii.solvers.gauss_newton import Local
 
 _BIAS_MATTERS = 0.5  # standard errors
 _CPU_BLOCK = 2**13  # utilities times draws times cases that go through together, to stay in cache
@@ -94,18 +97,21 @@ def sml(
         start: Start values by name, in place of the model's.
         fixed: Values by name at which to hold some parameters.
     """
-    count, root = check_count("simulations", simulations), keys.root(seed, keys.Purpose.SIMULATION)
+    count, root = (
+        check_count("simulations", simulations),
+        keys.stream(seed, keys.Purpose.SIMULATION),
+    )
     table, space = simulator.prepare(model, data)
     if not isinstance(model, HasLikelihood):
         raise ModelError(
             f"sml needs a model that states its likelihood, as DynamicProbit and MultinomialProbit "
             f"do, and {type(model).__name__} does not. Use jaxii.estimate, which only simulates."
         )
-    attached = simulator.attach(model, table, space.assign(start).assign(fixed, fix=True).check())
-    simulator.observe(attached)
+    structural = simulator.attach(model, table, space.assign(start).assign(fixed, fix=True).check())
+    simulator.observe(structural)
     space = setup.with_start(space, model, table, start, fixed)
-    attached = dataclasses.replace(attached, space=space)
-    size, cases = _read(attached, count)
+    structural = dataclasses.replace(structural, space=space)
+    size, cases = _read(structural, count)
     draws = f"{count:,} GHK draws for each case" if size > 1 else "none needed: it is exact"
     block = cases if jax.default_backend() != "cpu" else max(_CPU_BLOCK // (size * count), 16)
     shape = -(-cases // block), size - 1, count if size > 1 else 1, cases
@@ -116,13 +122,19 @@ def sml(
         _measures,
         functools.partial(_doubts, space.free_labels, count),
     )
-    return extremum.fit(attached, sml, as_table(data), {"simulations": count, "fixed": fixed}, seed)
+    return extremum.fit(
+        structural, sml, as_table(data), {"simulations": count, "fixed": fixed}, seed
+    )
 
 
-def _read(attached: Attached, count: int) -> tuple[int, int]:
+def _read(structural: StructuralModel, count: int) -> tuple[int, int]:
     """Load what the likelihood reads. Return its number of utilities, and of cases."""
-    model, reader, space = cast(HasLikelihood, attached.model), attached.reader, attached.space
-    reader.used = model.likelihood_rows(reader.table) & attached.usable
+    model, reader, space = (
+        cast(HasLikelihood, structural.model),
+        structural.reader,
+        structural.space,
+    )
+    reader.used = model.likelihood_rows(reader.table) & structural.usable
     if not reader.used.any():
         raise no_rows(reader.table, [(name, 0) for name in reader.outcomes], "the likelihood")
     units = int(reader.used.reshape(-1, reader.used.shape[-1]).any(0).sum())
@@ -149,9 +161,9 @@ class _Criterion:
     in for it until the first-order condition nearly holds, and it is then computed once.
     """
 
-    def __init__(self, root: np.ndarray, shape: tuple[int, ...], attached: Attached):
-        space, reader = attached.space, attached.reader
-        self.lanes = compiling.Lanes(compiling.stack([attached.simulator()]))
+    def __init__(self, root: np.ndarray, shape: tuple[int, ...], structural: StructuralModel):
+        space, reader = structural.space, structural.reader
+        self.lanes = compiling.Lanes(compiling.stack([structural.simulator()]))
         self.uniforms = self.lanes.kernel(_uniforms, shape=shape)(root[None])
         self.weights = reader.weights.reshape(-1, reader.table.shape[-1])[0]
         self.bounds = space.lower[space.free], space.upper[space.free]
@@ -166,9 +178,9 @@ class _Criterion:
         if not local.finite[0] or not self._near(point, local, here):
             return local._replace(detail=detail)
         hessian, tilt = self.curvature
-        if not linalg.root(hessian)[2][0]:
+        if not linalg.square_root(hessian)[2][0]:
             # Where the scores are collinear too, the fault is one of identification.
-            return local._replace(detail=detail._replace(saddle=linalg.root(meat)[2]))
+            return local._replace(detail=detail._replace(saddle=linalg.square_root(meat)[2]))
         bread = np.linalg.inv(hessian)
         errors = np.sqrt(np.abs(linalg.diagonal(linalg.sandwich(bread, meat))))
         detail = detail._replace(shift=linalg.apply(bread, tilt) * linalg.reciprocal(errors))
@@ -176,10 +188,13 @@ class _Criterion:
 
     def _near(self, point: np.ndarray, local: Local, here: _Sums) -> bool:
         """Whether `point` is close to the maximum. If so, `curvature` is brought up to date."""
-        box, close = (self.bounds[0] - point, self.bounds[1] - point), solver.tolerances()[1]
-        step, errors, _ = solver.newton_step(local, box)
-        if self.anchor is None or solver.in_errors(point - self.anchor, errors)[0] > 2 * close:
-            if solver.in_errors(step, errors)[0] > close:
+        box, close = (self.bounds[0] - point, self.bounds[1] - point), gauss_newton.tolerances()[1]
+        step, errors, _ = gauss_newton.newton_step(local, box)
+        if (
+            self.anchor is None
+            or gauss_newton.in_errors(point - self.anchor, errors)[0] > 2 * close
+        ):
+            if gauss_newton.in_errors(step, errors)[0] > close:
                 return False
             self.anchor, self.curvature = point, self._differences(point, here)
         return True

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from jaxii import linalg
 from jaxii.errors import OptionError, check_choice, check_count, spelled
+from jaxii.numerics import linalg
 
 KINDS = ("independent", "parzen", "bartlett", "simulation")
 

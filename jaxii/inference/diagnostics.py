@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxii import linalg
 from jaxii.errors import listing
 from jaxii.inference.match import Match, rank_tolerance, spectrum
-from jaxii.linalg import diagonal, reciprocal, sandwich
+from jaxii.numerics import linalg
+from jaxii.numerics.linalg import diagonal, reciprocal, sandwich
 
 _WEAK_CONDITION = 1e4
 _MOSTLY_NOISE = 0.3

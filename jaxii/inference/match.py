@@ -1,7 +1,7 @@
 """How the simulated statistics match the observed ones at an estimate.
 
 Standard errors, the J test and the diagnostics all follow from these few matrices. Leading axes,
-if any, are lanes. Statistics are in the lens's own coordinates, which are well conditioned.
+if any, are lanes. Statistics are in the auxiliary model's well-conditioned coordinates.
 """
 
 import dataclasses
@@ -9,8 +9,8 @@ import functools
 
 import numpy as np
 
-from jaxii import linalg
-from jaxii.linalg import apply, transpose
+from jaxii.numerics import linalg
+from jaxii.numerics.linalg import apply, transpose
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxii import compiling, linalg
+from jaxii._backend import compiling
 from jaxii.errors import ModelError, OptionError, check_level, unknown
+from jaxii.numerics import linalg
 from jaxii.params import Layout, Params
 
 

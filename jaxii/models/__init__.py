@@ -1,7 +1,7 @@
 """Built-in structural models. They use nothing that a user's model could not."""
 
+from jaxii.auctions.model import Auction
 from jaxii.models.arma import ARMA
-from jaxii.models.auction.model import Auction
 from jaxii.models.brock_mirman import BrockMirman
 from jaxii.models.bus_replacement import BusReplacement
 from jaxii.models.dynamic_probit import DynamicProbit

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxii.auxiliary.ols import OLS
-from jaxii.data.expressions import quote, shifted
-from jaxii.data.sample import Sample
-from jaxii.data.table import Table, check_varies
 from jaxii.errors import DataError, OptionError, check_count, spelled
+from jaxii.frames.expressions import quote, shifted
+from jaxii.frames.sample import Sample
+from jaxii.frames.table import Table, check_varies
 from jaxii.model import AbstractModel
 from jaxii.params import Param, Params, Values
 from jaxii.smoothing import Smooth

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxii import compiling
+from jaxii._backend import compiling
+from jaxii._backend.random import keys
 from jaxii.auxiliary.ols import OLS
-from jaxii.data.expressions import quote
-from jaxii.data.sample import Sample
-from jaxii.data.table import Table, check_varies
 from jaxii.errors import DataError, ModelError, OptionError, check_choice, check_count, spelled
+from jaxii.frames.expressions import quote
+from jaxii.frames.sample import Sample
+from jaxii.frames.table import Table, check_varies
 from jaxii.model import AbstractModel
 from jaxii.models import coleman
 from jaxii.params import Param, Params, Space, Values
-from jaxii.randomness import keys
 from jaxii.smoothing import Smooth
 
 LEVELS = ("consumption", "output", "capital")
@@ -192,7 +192,7 @@ class BrockMirman(AbstractModel):
         errors = compiling.call(
             _euler_errors,
             (self, space.layout.unpack(space.values)),
-            keys.root(seed, keys.Purpose.DATA),
+            keys.stream(seed, keys.Purpose.DATA),
             periods=check_count("periods", periods),
         )
         if not np.isfinite(errors).all():

@@ -11,10 +11,10 @@ from jaxtyping import Array
 
 from jaxii.auxiliary.base import Auxiliary
 from jaxii.auxiliary.stack import Stack
-from jaxii.data.sample import Sample
-from jaxii.data.table import Table, as_table
 from jaxii.dynamic import DynamicChoice, counterfactual, renewal
 from jaxii.errors import DataError, ModelError, OptionError, check_choice, check_count, spelled
+from jaxii.frames.sample import Sample
+from jaxii.frames.table import Table, as_table
 from jaxii.model import Weighted
 from jaxii.params import Params, Values
 from jaxii.smoothing import Smooth

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxii.linalg import by_precision
-from jaxii.quadrature import gauss_hermite
+from jaxii.numerics.linalg import by_precision
+from jaxii.numerics.quadrature import gauss_hermite
 
 Grid = Float[Array, "capital technology taste"]
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxii.auxiliary.regressors import check_rank
-from jaxii.data.reader import design
-from jaxii.data.table import Table
 from jaxii.errors import DataError, listing
+from jaxii.frames.reader import design
+from jaxii.frames.table import Table
 
 
 def coefficients(

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxii.auxiliary.regressors import check_rank
-from jaxii.data.sample import Sample
 from jaxii.errors import IdentificationError
+from jaxii.frames.sample import Sample
 from jaxii.models.choice_data import column
 
 Terms = Float[np.ndarray, "terms alternatives *cases"]

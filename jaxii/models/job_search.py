@@ -10,16 +10,16 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxii import compiling
+from jaxii._backend import compiling
 from jaxii.auxiliary import regressors
 from jaxii.auxiliary.ols import OLS
 from jaxii.auxiliary.stack import Stack
-from jaxii.data import formula as formulas
-from jaxii.data.expressions import quote
-from jaxii.data.reader import design
-from jaxii.data.sample import Sample
-from jaxii.data.table import Table, as_table
 from jaxii.errors import DataError, OptionError, listing, spelled
+from jaxii.frames import formula as formulas
+from jaxii.frames.expressions import quote
+from jaxii.frames.reader import design
+from jaxii.frames.sample import Sample
+from jaxii.frames.table import Table, as_table
 from jaxii.model import AbstractModel, Outcomes, Weighted
 from jaxii.models import common
 from jaxii.params import Param, Params, Space, Values

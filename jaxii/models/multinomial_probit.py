@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxii import ghk
 from jaxii.auxiliary.moments import Moments
-from jaxii.data import formula as formulas
-from jaxii.data.reader import design
-from jaxii.data.sample import Sample
-from jaxii.data.table import Table
 from jaxii.errors import DataError, OptionError, listing, spelled, unknown
+from jaxii.frames import formula as formulas
+from jaxii.frames.reader import design
+from jaxii.frames.sample import Sample
+from jaxii.frames.table import Table
 from jaxii.model import AbstractModel
 from jaxii.models import choice_data, common, conditional_logit
 from jaxii.models.choice_data import Cases, column
+from jaxii.numerics import ghk
 from jaxii.params import Param, Params, Values
 from jaxii.smoothing import Smooth
 

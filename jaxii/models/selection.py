@@ -5,18 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxii import ghk
 from jaxii.auxiliary import regressors
 from jaxii.auxiliary.ols import OLS
 from jaxii.auxiliary.stack import Stack
-from jaxii.data import formula as formulas
-from jaxii.data.expressions import quote
-from jaxii.data.reader import design
-from jaxii.data.sample import Sample
-from jaxii.data.table import Table
 from jaxii.errors import DataError, spelled
+from jaxii.frames import formula as formulas
+from jaxii.frames.expressions import quote
+from jaxii.frames.reader import design
+from jaxii.frames.sample import Sample
+from jaxii.frames.table import Table
 from jaxii.model import AbstractModel
 from jaxii.models import common
+from jaxii.numerics import ghk
 from jaxii.params import Param, Params, Values
 from jaxii.smoothing import Smooth
 

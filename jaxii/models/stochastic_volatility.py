@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxii.auxiliary.har import HAR
-from jaxii.data.sample import Sample
-from jaxii.data.table import Table, check_varies
+from jaxii.auxiliary.scores.har import HAR
 from jaxii.errors import DataError, OptionError, check_choice, check_count, spelled
+from jaxii.frames.sample import Sample
+from jaxii.frames.table import Table, check_varies
 from jaxii.model import AbstractModel
+from jaxii.numerics.recursion import autoregress, delayed
 from jaxii.params import Param, Params, Values
-from jaxii.recursion import autoregress, delayed
 from jaxii.smoothing import Smooth
 
 _FEWEST_RETURNS = 50

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxii import progress as bars
+from jaxii._backend import progress as bars
 from jaxii.errors import (
     OptionError,
     SimulationWarning,
@@ -16,9 +16,9 @@ from jaxii.errors import (
     check_level,
     warn,
 )
-from jaxii.replication import executors
-from jaxii.replication.experiment import Experiment, Replication
-from jaxii.replication.resampling import Resampling
+from jaxii.montecarlo import executors
+from jaxii.montecarlo.experiment import Experiment, Replication
+from jaxii.montecarlo.resampling import Resampling
 from jaxii.results import summary
 from jaxii.results.origin import Origin
 from jaxii.results.summary import Summary
@@ -93,7 +93,7 @@ def bootstrap(
 ) -> Bootstrap:
     """See `Result.bootstrap`."""
     check_choice("kind of bootstrap", kind, KINDS)
-    table = origin.attached.reader.table
+    table = origin.structural.reader.table
     natural = "units" if len(table.shape) == 2 else "blocks" if table.ordered else "rows"
     if origin.clusters is not None:
         natural = "units"
@@ -116,7 +116,7 @@ def bootstrap(
 
 
 def _resampling(origin: Origin, like: Experiment, blocks: bool, block: int | None) -> Resampling:
-    used = origin.attached.reader.used_units
+    used = origin.structural.reader.used_units
     codes = np.arange(len(used)) if origin.clusters is None else origin.clusters
     groups, count, length = np.full(len(used), -1), int(used.sum()), 1
     groups[used] = np.unique(codes[used], return_inverse=True)[1]
@@ -131,7 +131,7 @@ def _resampling(origin: Origin, like: Experiment, blocks: bool, block: int | Non
 
 def parametric(origin: Origin, params: pd.Series, seed: int) -> Experiment:
     """The experiment that generates data from a fitted model, and estimates as the fit did."""
-    model, options = origin.attached.model, origin.options
+    model, options = origin.structural.model, origin.options
     return Experiment(
         model, params, origin.data, options, seed, origin.estimator, None, origin.setup
     )

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxii import linalg
-from jaxii.data.table import Table
+from jaxii._backend.random.keys import Purpose
 from jaxii.errors import DataError, OptionError, SimulationWarning, check_count, spelled, warn
+from jaxii.frames.table import Table
 from jaxii.inference.testing import Test
+from jaxii.montecarlo.experiment import Experiment
+from jaxii.numerics import linalg
 from jaxii.params import Values
-from jaxii.randomness.keys import Purpose
-from jaxii.replication.experiment import Experiment
 from jaxii.results import bootstrap
 from jaxii.results.result import Result
 
@@ -100,9 +100,9 @@ def encompassing_test(
 
 
 def _check_same_data(ours: Any, theirs: Any) -> None:
-    reader = theirs.attached.reader
+    reader = theirs.structural.reader
     for name in reader.matched:
-        if name not in ours.attached.reader.outcomes:
+        if name not in ours.structural.reader.outcomes:
             raise DataError(f"The rival explains {name!r}, which the null model does not simulate.")
     for name in (name for name in reader.needed if name in theirs.data):
         if name not in ours.data or not ours.data.series(name).equals(theirs.data.series(name)):

@@ -6,14 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from jaxii._backend.random import keys
 from jaxii.errors import ConvergenceWarning, check_count, warn
-from jaxii.estimation import schedule, solver
-from jaxii.estimation.criterion import Criterion
-from jaxii.estimation.options import Stage
+from jaxii.estimators.indirect import schedule
+from jaxii.estimators.indirect.criterion import Criterion
+from jaxii.estimators.indirect.options import Stage
 from jaxii.params import Space, Values
-from jaxii.randomness import keys
 from jaxii.results.origin import Origin
 from jaxii.results.record import Record
+from jaxii.solvers import gauss_newton
 
 _SAME = 0.5  # Optima within this many standard errors are one: a small λ leaves ripples.
 
@@ -63,13 +64,17 @@ class _End:
 
 
 def _descend(criterion: Criterion, start: np.ndarray, early: Sequence[Stage]) -> _End | None:
-    point, last, (aim, accepted) = start[None], criterion.setup.stages[-1], solver.tolerances()
+    point, last, (aim, accepted) = (
+        start[None],
+        criterion.setup.stages[-1],
+        gauss_newton.tolerances(),
+    )
     for stage in early:
         point = schedule.solve(criterion, stage, point, 0.2).point
     end = schedule.solve(criterion, Stage(last.simulations, last.smoothing), point, 10 * aim)
     if not (end.gap[0] <= accepted and end.local.detail.jacobian[0].any(0).all()):
         return None
-    errors = solver.newton_step(end.local, (point - np.inf, point + np.inf))[1]
+    errors = gauss_newton.newton_step(end.local, (point - np.inf, point + np.inf))[1]
     return _End(2 * end.local.value[0], end.point[0], errors[0])
 
 
@@ -77,7 +82,7 @@ def _scatter(
     space: Space, estimate: np.ndarray, errors: np.ndarray, count: int, seed: int
 ) -> np.ndarray:
     """A Latin hypercube over the bounds or, without them, a wide range around the estimate."""
-    random = np.random.default_rng(keys.root(seed, keys.Purpose.STARTS))
+    random = np.random.default_rng(keys.stream(seed, keys.Purpose.STARTS))
     lower, upper = space.lower[space.free], space.upper[space.free]
     reach = np.abs(estimate) + 3 * np.where(np.isfinite(errors), errors, 1.0)
     reach = np.where(np.isfinite(upper - lower), np.inf, reach)

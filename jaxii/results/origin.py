@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxii.data.table import Table
+from jaxii._backend.random import keys
 from jaxii.errors import OptionError
-from jaxii.estimation import schedule
-from jaxii.estimation.criterion import Criterion, Variance
-from jaxii.estimation.setup import Setup
-from jaxii.randomness import keys
-from jaxii.simulator import Attached
+from jaxii.estimators.indirect import schedule
+from jaxii.estimators.indirect.criterion import Criterion, Variance
+from jaxii.estimators.indirect.setup import Setup
+from jaxii.frames.table import Table
+from jaxii.simulation.simulator import StructuralModel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Origin:
         reweighted: For other estimators, the result when each unit's weight is multiplied.
     """
 
-    attached: Attached
+    structural: StructuralModel
     data: Table
     options: dict[str, Any]
     seed: int
@@ -41,7 +41,7 @@ class Origin:
     @property
     def root(self) -> np.ndarray:
         """The root of the simulation draws."""
-        return keys.root(self.seed, keys.Purpose.SIMULATION)
+        return keys.stream(self.seed, keys.Purpose.SIMULATION)
 
     def criterion(self) -> Criterion:
         """The last criterion of the fit, made again so that a result need not hold the draws."""

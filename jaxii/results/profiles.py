@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxii.errors import ConvergenceWarning, ModelError, listing, unknown, warn
-from jaxii.estimation.restricted import Restricted
+from jaxii.estimators.indirect.restricted import Restricted
 from jaxii.inference import testing
 from jaxii.inference.testing import Test
 from jaxii.results.origin import Origin

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from jaxii import linalg
-from jaxii.data.reader import Reader
 from jaxii.errors import ConvergenceWarning, IdentificationWarning, SimulationWarning, listing
-from jaxii.estimation import preflight
-from jaxii.estimation.conclusion import Fits
-from jaxii.estimation.criterion import Criterion
-from jaxii.estimation.setup import Setup, usage
+from jaxii.estimators.indirect import preflight
+from jaxii.estimators.indirect.conclusion import Fits
+from jaxii.estimators.indirect.criterion import Criterion
+from jaxii.estimators.indirect.setup import Setup, usage
+from jaxii.frames.reader import Reader
 from jaxii.inference import diagnostics
 from jaxii.inference.match import Match
+from jaxii.numerics import linalg
 from jaxii.results import record
 from jaxii.results.record import Doubt, Record
 
@@ -22,7 +22,7 @@ _METRICS = {"wald": "Wald", "lr": "LR", "lm": "LM (scores)"}
 def describe(criterion: Criterion, start: np.ndarray, fits: Fits) -> Record:
     """The record of a single fit. Its doubts are issued as warnings."""
     setup, match, point = criterion.setup, fits.match.lane(0), fits.point[0]
-    reader, labels = setup.attached.reader, setup.space.free_labels
+    reader, labels = setup.structural.reader, setup.space.free_labels
     found = diagnostics.identification(
         match.whitener @ linalg.tamed(match.jacobian), labels, match.jacobian_noise
     )
@@ -35,7 +35,7 @@ def describe(criterion: Criterion, start: np.ndarray, fits: Fits) -> Record:
     rows, data = describe_data(reader, setup.options.weights)
     return Record(
         method="indirect inference",
-        model=type(setup.attached.model).__name__,
+        model=type(setup.structural.model).__name__,
         outcome=", ".join(reader.matched),
         layout=setup.space.layout,
         values=setup.space.full(point),
@@ -67,7 +67,7 @@ def describe_data(reader: Reader, weights: str | None) -> tuple[int, dict[str, s
 
 
 def _details(setup: Setup, match: Match) -> dict[str, str]:
-    options, stage, traits = setup.options, setup.stages[-1], setup.attached.traits
+    options, stage, traits = setup.options, setup.stages[-1], setup.structural.traits
     weighting = options.weighting if isinstance(options.weighting, str) else "given"
     metric = _METRICS[options.metric] + (f", {weighting} weights" * (options.metric != "lr"))
     simulations = f"S = {stage.simulations}" if traits.random else "none needed: there are no draws"
@@ -78,7 +78,7 @@ def _details(setup: Setup, match: Match) -> dict[str, str]:
     if traits.smoothed:
         simulations += f"; λ = {stage.smoothing:g}" + ", extrapolated" * bool(options.extrapolate)
         simulations += f" (bias {np.abs(errors['bias_in_se']).max():.2f} s.e.)"
-    kind, table = setup.covariance.kind, setup.attached.reader.table
+    kind, table = setup.covariance.kind, setup.structural.reader.table
     cluster = options.cluster or getattr(table, "unit", None)
     if kind == "simulation":
         covariance = "from the spread across simulations"
@@ -111,7 +111,7 @@ def _solver_doubts(criterion: Criterion, start: np.ndarray, fits: Fits) -> list[
 
 def _collinear(criterion: Criterion) -> list[Doubt]:
     names, kept = criterion.setup.names, criterion.initial.kept[0]
-    repeated = np.flatnonzero(~kept & ~criterion.setup.pipeline.lens.labels.redundant)
+    repeated = np.flatnonzero(~kept & ~criterion.setup.pipeline.auxiliary.labels.redundant)
     if not len(repeated):
         return []
     partners = linalg.partners(criterion.initial.omega[0], kept, repeated[0])
@@ -147,7 +147,7 @@ def _simulation_doubts(setup: Setup, match: Match) -> list[Doubt]:
 
 def _notes(criterion: Criterion, start: np.ndarray, match: Match) -> tuple[str, ...]:
     setup, notes = criterion.setup, []
-    expected = setup.pipeline.lens.labels.redundant | criterion.initial.kept[0]
+    expected = setup.pipeline.auxiliary.labels.redundant | criterion.initial.kept[0]
     implied = np.flatnonzero(~match.kept & expected)
     if len(implied):
         where = "the optimal weights or " * (
@@ -157,8 +157,8 @@ def _notes(criterion: Criterion, start: np.ndarray, match: Match) -> tuple[str, 
             f"Given the regressors, the other statistics determine "
             f"{listing(setup.names[i] for i in implied)}: no part in {where}the J test."
         )
-    usable = setup.attached.usable
-    if setup.attached.reader.table.ordered:
+    usable = setup.structural.usable
+    if setup.structural.reader.table.ordered:
         inside = np.maximum.accumulate(usable, 0) & np.maximum.accumulate(usable[::-1], 0)[::-1]
         if (inside & ~usable).any():
             notes.append(

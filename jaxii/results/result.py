@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxii.errors import OptionError, check_choice, spelled
-from jaxii.estimation.problem import Problem
+from jaxii.estimators.indirect.problem import Problem
 from jaxii.inference import diagnostics, testing
 from jaxii.inference.diagnostics import Identification
 from jaxii.inference.match import Match

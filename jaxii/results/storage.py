@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxii import files
+from jaxii._backend import files
 from jaxii.errors import StorageError
 from jaxii.inference.diagnostics import Identification
 from jaxii.inference.match import Match

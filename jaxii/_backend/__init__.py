@@ -1,0 +1,1 @@
+"""Compiling, threads, memory, files and random bits. There is no econometrics here."""

@@ -1,0 +1,74 @@
+"""Random keys. Every draw is a function of a seed, a purpose and an index, and of nothing else."""
+
+import enum
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxii._backend.random import threefry
+from jaxii._backend.random.sampling import numbered
+from jaxii.errors import OptionError, check_count
+
+# The wider Threefry is three times faster on a CPU, but a few samplers know only the default.
+FAST, PORTABLE = threefry.NAME, "threefry2x32"
+SAMPLING = ("independent", "antithetic", "sobol")
+
+
+class Purpose(enum.IntEnum):
+    """Streams that never coincide."""
+
+    SIMULATION = 1
+    DATA = 2
+    COVARIATES = 3
+    RESAMPLING = 4
+    STARTS = 5
+
+
+def stream(seed: int, purpose: Purpose, *path: int) -> np.ndarray:
+    """Four words that determine a stream. `path` tells replications apart."""
+    spawn = (int(purpose), len(path), *path)
+    return np.random.SeedSequence(check_count("seed", seed, 0), spawn_key=spawn).generate_state(4)
+
+
+def streams(seed: int, purpose: Purpose, indices: Sequence[int]) -> np.ndarray:
+    """The `stream` of each of some replications.
+
+    A `SeedSequence` takes longer than a small replication's fit. The index is the last word that
+    it absorbs, so that step and the output hash are taken here for all indices at once.
+    """
+    pool = np.random.SeedSequence(check_count("seed", seed, 0), spawn_key=(int(purpose), 1)).pool
+    absorbed = 4 * (max(-(-int(seed).bit_length() // 32), 4) + 2)
+    word = _hashed(np.array(indices, np.uint32)[:, None], 0x43B0D7E5, 0x931E8875, absorbed)
+    pool = np.uint32(0xCA01F9DD) * pool - np.uint32(0x4973F715) * word
+    return _hashed(pool ^ pool >> 16, 0x8B51F9DD, 0x58F38DED, 0)
+
+
+def _hashed(words: np.ndarray, first: int, factor: int, uses: int) -> np.ndarray:
+    """O'Neill's multiplicative hash, whose multiplier grows by `factor` with each use."""
+    powers = np.array([first * pow(factor, uses + k, 2**32) % 2**32 for k in range(5)], np.uint32)
+    words = (words ^ powers[:-1]) * powers[1:]
+    return words ^ words >> 16
+
+
+def key(words: ArrayLike, generator: str) -> PRNGKeyArray:
+    """The JAX key of a `stream`."""
+    size, kind = (4, threefry.implementation()) if generator == FAST else (2, generator)
+    return jax.random.wrap_key_data(jax.numpy.asarray(words)[:size], impl=kind)
+
+
+def simulation_key(words: Array, index: Array, generator: str, sampling: str) -> PRNGKeyArray:
+    """The key of simulation `index`, for one of the kinds of `SAMPLING`."""
+    if sampling == "independent" and generator == FAST:
+        # One unrolled fold is harmless, and compiles sooner than a loop.
+        return key(threefry.folded(words, index, rolled=False), FAST)
+    if sampling == "independent":
+        return jax.random.fold_in(key(words, generator), index)
+    if generator == PORTABLE:
+        raise OptionError(
+            f"sampling={sampling!r} cannot be used: draw calls a sampler, such as "
+            "jax.random.poisson, that takes only JAX's default keys. Invert the distribution "
+            "function at jax.random.uniform draws instead, or leave out sampling=."
+        )
+    return numbered(words, index, sampling)

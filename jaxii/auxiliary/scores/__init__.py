@@ -1,0 +1,1 @@
+"""Score generators: flexible densities for the efficient method of moments."""

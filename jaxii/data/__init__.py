@@ -1,1 +1,0 @@
-"""From frames to arrays of fixed shape, and formulas on them."""

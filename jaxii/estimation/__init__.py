@@ -1,1 +1,0 @@
-"""The binding function, the metrics, the solver and the estimators."""

@@ -1,0 +1,1 @@
+"""Indirect inference: matching statistics under the Wald, LR or LM metric."""

@@ -1,0 +1,160 @@
+"""Measuring the uncertainty of a solution, and checking that it is one."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxii._backend import parallel
+from jaxii.estimators.indirect.criterion import Criterion
+from jaxii.estimators.indirect.engine import MEASURING, Binding
+from jaxii.estimators.indirect.setup import Setup
+from jaxii.inference.diagnostics import identification
+from jaxii.inference.match import Match, flat_parameters
+from jaxii.numerics import linalg
+from jaxii.numerics.linalg import apply, transpose
+from jaxii.simulation.draws import CHECKING
+from jaxii.solvers import gauss_newton
+
+_NEWTON_TOLERANCE = 0.25  # what may be left after a last step that was not iterated
+_GAP_NOISE = 0.05  # the standard deviation to which that is measured before it brings a warning
+_IN_DOUBT = 0.15  # noise's share of the Jacobian's information: half of what brings a warning
+_SMOOTH_JACOBIAN = 200_000  # simulated cells that make a Jacobian at a small λ precise enough
+
+
+@dataclasses.dataclass(frozen=True)
+class Fits:
+    """The estimates of a stack of problems. Every field has lanes first.
+
+    Attributes:
+        gap: The Newton step that remains, in standard errors. NaN if the criterion is not finite.
+        objective: The criterion at the estimate.
+    """
+
+    point: np.ndarray
+    converged: np.ndarray
+    gap: np.ndarray
+    on_bound: np.ndarray
+    iterations: np.ndarray
+    objective: np.ndarray
+    match: Match
+
+
+@np.errstate(all="ignore")  # A failed lane is NaN, and is reported as such.
+def conclude(criterion: Criterion, found: gauss_newton.Solution, diagnose: bool) -> Fits:
+    """Linearise the estimator at a solution."""
+    setup, engine, stage = criterion.setup, criterion.engine, criterion.setup.stages[-1]
+    traits, pooled, point = setup.structural.traits, setup.options.pooled, found.point
+    last: Binding = found.local.detail
+    few = stage.simulations if pooled else min(stage.simulations, CHECKING)
+    gap, accepted = found.gap, gauss_newton.tolerances()[1]
+    unchecked, moved = found.step.any(-1) & (gap > accepted), apply(last.jacobian, found.step)
+
+    def bend(count: int) -> np.ndarray:
+        """How far the last step took each of some simulations from where the Jacobian said."""
+        if not unchecked.any():
+            return 0 * moved[:, None]
+        there = engine.binding(point, stage.smoothing, count, pooled).each
+        return np.where(unchecked[:, None, None], there - last.each[:, :count] - moved[:, None], 0)
+
+    def checks() -> tuple[np.ndarray, np.ndarray, Any]:
+        wanted = diagnose and traits.random and _jacobian_count(setup) == stage.simulations
+        slopes = engine.slopes(point, stage.smoothing, few, pooled) if wanted else None
+        bent, shift = bend(few), 0 * moved
+        if diagnose and traits.smoothed:
+            shift = last.each[:, :few].mean(1) + moved + bent.mean(1)
+            shift = shift - engine.binding(point, 0.0, few, pooled).mean
+        return bent, shift, slopes
+
+    # Where neither part would fill the cores by itself, they run side by side.
+    parts: Any = (
+        checks,
+        functools.partial(criterion.variance_at, point, stage.simulations, diagnose),
+    )
+    (bent, shift, slopes), variance = (
+        parallel.spread(_quietly, parts) if few <= setup.batch else map(_quietly, parts)
+    )
+    whitener = linalg.whitener(variance.omega, variance.kept)
+    jacobian, noise = _jacobian(criterion, found, whitener, slopes, diagnose)
+    match = Match(
+        criterion.target,
+        last.mean + moved,
+        jacobian,
+        criterion.root,
+        variance.omega,
+        variance.simulation_noise,
+        variance.kept,
+        shift,
+        noise,
+        criterion.basis,
+        criterion.offset,
+        flat_parameters(whitener @ linalg.tamed(jacobian)),
+    )
+    errors = np.sqrt(np.abs(linalg.diagonal(match.covariance)))
+    misses = bent @ transpose(match.sensitivity)
+    left = gauss_newton.in_errors(misses.mean(1), errors)
+    if diagnose and (more := _to_convict(left[0], misses[0] / errors[0], stage.simulations)) > few:
+        left = gauss_newton.in_errors(apply(match.sensitivity, bend(more).mean(1)), errors)
+    gap = np.where(unchecked, left, gap)
+    met = gap <= np.where(unchecked, _NEWTON_TOLERANCE, accepted)
+    # Where a parameter has stopped mattering, a zero gradient proves nothing.
+    alive = np.abs(last.jacobian).max(-2).min(-1) > 0
+    change = apply(found.local.jacobian, found.step)
+    objective = 2 * found.local.value + (change * (2 * found.local.residual + change)).sum(-1)
+    converged = met & alive & (variance.kept.sum(-1) >= point.shape[1])
+    return Fits(point, converged, gap, found.on_bound, found.iterations, objective, match)
+
+
+def _to_convict(left: float, misses: np.ndarray, count: int) -> int:
+    """How many of `count` simulations must confirm that the last step `left` too much.
+
+    The few that gave `misses`, in standard errors, can acquit, but convict only far beyond their
+    own noise. Otherwise the verdict takes enough to give the mean of all within `_GAP_NOISE`.
+    """
+    spread = misses.std(0, ddof=len(misses) > 1).max()
+    if not 0 < left - _NEWTON_TOLERANCE <= 10 * spread / np.sqrt(len(misses)):
+        return 0
+    return math.ceil(count / (1 + count * (_GAP_NOISE / spread) ** 2))
+
+
+@np.errstate(all="ignore")  # The setting does not pass to another thread.
+def _quietly(work: Callable[[], Any]) -> Any:
+    return work()
+
+
+def _jacobian_count(setup: Setup) -> int:
+    """How many simulations the standard errors' Jacobian takes. A small λ needs many cells."""
+    count, traits = setup.stages[-1].simulations, setup.structural.traits
+    enough = min(_SMOOTH_JACOBIAN // setup.cells, 100)
+    return max(count, enough) if traits.smoothed and traits.random else count
+
+
+def _jacobian(
+    criterion: Criterion,
+    found: gauss_newton.Solution,
+    whitener: np.ndarray,
+    slopes: Any,
+    diagnose: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """G, and what its noise adds to G'Ω⁻¹G. `slopes` are a few simulations' own, or None."""
+    setup, engine, stage = criterion.setup, criterion.engine, criterion.setup.stages[-1]
+    count, binding, at = _jacobian_count(setup), found.local.detail, (found.point, stage.smoothing)
+    if count > stage.simulations:
+        slopes = engine.slopes(*at, count, False) if diagnose else None
+        binding = engine.binding(*at, count, False)
+
+    def noise_of(slopes: np.ndarray) -> np.ndarray:
+        errors = whitener[:, None] @ linalg.tamed(slopes - slopes.mean(1, keepdims=True))
+        errors = errors.reshape(len(errors), -1, errors.shape[-1])
+        return transpose(errors) @ errors / (max(slopes.shape[1] - 1, 1) * count)
+
+    slopes = binding.jacobian[:, None] if slopes is None else slopes
+    noise, most = noise_of(slopes), min(count, MEASURING)
+    if 1 < slopes.shape[1] < most:  # The noise has heavy tails, so these few can mislead.
+        whitened = whitener[0] @ linalg.tamed(binding.jacobian[0])
+        if identification(whitened, setup.space.free_labels, noise[0]).noise_share > _IN_DOUBT:
+            noise = noise_of(engine.slopes(*at, most, False))
+    return binding.jacobian, noise

@@ -1,0 +1,172 @@
+"""The three metrics as least squares problems, and the covariances that weight them."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxii._backend.random import sampling
+from jaxii.auxiliary.base import Labels
+from jaxii.errors import OptionError
+from jaxii.estimators.indirect.engine import Binding, Engine
+from jaxii.estimators.indirect.options import Stage
+from jaxii.inference import covariance
+from jaxii.numerics import linalg
+from jaxii.numerics.linalg import apply, sandwich, transpose
+from jaxii.solvers.gauss_newton import Local
+
+_HALF_CELLS = 50_000  # simulated cells in each half of the estimate of the units' mean influence
+_SPREAD = 500  # the fewest simulations for covariance="simulation"
+
+
+@dataclasses.dataclass(frozen=True)
+class Variance:
+    """Ω, the part of it due to simulation, and the statistics that do not repeat others."""
+
+    omega: np.ndarray
+    simulation_noise: np.ndarray
+    kept: np.ndarray
+
+
+class Criterion:
+    """A metric on an engine's lanes. It starts with weights that need no estimate.
+
+    Attributes:
+        initial: The covariance of the observed statistics alone, covariates included.
+        root: R, where the weighting matrix is R'R.
+    """
+
+    def __init__(self, engine: Engine, labels: Labels):
+        self.engine, self.setup, self.options = engine, engine.setup, engine.setup.options
+        self.target, self._redundant = engine.observed.target, labels.redundant
+        self.basis, self.offset = labels.basis, labels.offset
+        if self.options.metric == "lm":  # Scores transform inversely to parameters.
+            self.basis, self.offset = transpose(np.linalg.inv(labels.basis)), 0 * labels.offset
+        self._bread = _inverse(engine.observed.slope)
+        omega = self._meat(engine.observed.influence)
+        self.initial = Variance(omega, 0 * omega, self._kept(omega, None))
+        if self.options.metric == "lr":
+            self._top, _, hessian = engine.likelihood(engine.observed.beta)
+            self._root, self._unroot, _ = linalg.square_root(-hessian)
+        self.reweigh(self.initial)
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the weights depend on an estimate, and matter."""
+        named = self.options.weighted("optimal") or self.options.weighted("diagonal")
+        return named and not self.likelihood and len(self.setup.names) > len(self.setup.start)
+
+    def reweigh(self, variance: Variance, optimal: bool = False) -> None:
+        """Take the weights from `variance`. `optimal` overrides the user's metric and weighting."""
+        self.variance, self.likelihood = variance, self.options.metric == "lr" and not optimal
+        self._last: tuple[Any, Any] = None, None
+        if self.likelihood:
+            self.root = self._root
+        elif optimal or self.options.weighted("optimal"):
+            self.root = linalg.whitener(variance.omega, variance.kept)
+        elif self.options.weighted("diagonal"):
+            own, whole = (
+                linalg.diagonal(sandwich(self.basis, v.omega)) for v in (variance, self.initial)
+            )
+            moving = own > linalg.by_precision(1e-10, 1e-5) * whole
+            self.root = np.sqrt(linalg.reciprocal(own) * moving)[..., None] * self.basis
+        else:
+            self.root = _given_root(self.options.weighting, self.setup.names) @ self.basis
+
+    def local(self, free: np.ndarray, stage: Stage) -> Local:
+        """Half the criterion at `free`, as a least squares problem."""
+        binding = self.engine.binding(free, stage.smoothing, stage.simulations, self.options.pooled)
+        last = self._last
+        if last[0] is not binding:
+            last = self._last = binding, self._local(binding)
+        return last[1]
+
+    @np.errstate(all="ignore")
+    def _local(self, binding: Binding) -> Local:
+        root = self.root
+        if self.likelihood:
+            value, gradient, hessian = self.engine.likelihood(binding.mean)
+            here, unroot, concave = linalg.square_root(-hessian)
+            # Far from the data the likelihood need not be concave. At their fit it is.
+            root = np.where(concave[:, None, None], here, root)
+            unroot = np.where(concave[:, None, None], unroot, self._unroot)
+            value, residual = self._top - value, -apply(unroot, gradient)
+        else:
+            residual = apply(root, binding.mean - self.target)
+            value = np.square(residual).sum(-1) / 2
+        noise = sandwich(root, self.variance.omega)
+        return Local(value, residual, root @ binding.jacobian, noise, binding)
+
+    def variance_at(self, free: np.ndarray, count: int, diagnose: bool = False) -> Variance:
+        """The covariance of the observed statistics less the mean of `count` simulated ones.
+
+        Each unit contributes its observed influence less its mean simulated one. That is right
+        when the auxiliary model misses the conditional mean, and it carries the simulation noise
+        of any kind of draws. The simulations are exact (λ = 0), so that statistics which repeat
+        each other given the covariates are found to do so. Without `diagnose`, Ω is the same but
+        its part due to simulation may be left at zero.
+        """
+        spec, observed = self.setup.covariance, self.engine.observed.influence
+        random = self.setup.structural.traits.random
+        half = min(count, 10 * int(np.clip(_HALF_CELLS // self.setup.cells // 10, 1, 10)))
+        if self.options.sampling == "sobol":  # Its points are balanced in aligned blocks.
+            half = min(count, sampling.BLOCK)
+        used = 2 * half if count >= 2 * half else half
+        second = random and (diagnose or half < count or not spec.mean_corrected)
+        halves = [range(half if random else 1), *[range(half, 2 * half)] * second]
+        means = self.engine.influence(free, 0.0, halves)
+        # The difference between two halves is pure simulation noise.
+        apart = (means[-1] - means[0]) / 2
+        noise = self._meat(apart) * 2 * half / used
+        omega = self._meat(observed - means[0] - apart if used > half else observed - means[0])
+        if not spec.mean_corrected:
+            plain = self.options.sampling == "independent"
+            noise = self.initial.omega * random / count if plain else noise * used / count
+            return Variance(self.initial.omega + noise, noise, self.initial.kept)
+        kept = self._kept(omega, linalg.diagonal(self.initial.omega))
+        if spec.kind == "simulation":
+            draws = max(_SPREAD, 25 * len(self.setup.names))
+            spread = covariance.spread(self.engine.binding(free, 0.0, draws, False).each)
+            return Variance(spread * (1 + 1 / count), spread / count, kept)
+        if used < count:  # Scale, not subtract, the excess noise: Ω keeps its rank and its sign.
+            whitened = linalg.diagonal(sandwich(linalg.whitener(omega, kept), noise))
+            share = np.minimum(whitened.sum(-1) / np.maximum(kept.sum(-1), 1), 0.5)
+            omega = omega * (1 - (1 - used / count) * share)[:, None, None]
+        return Variance(omega, noise * used / count, kept)
+
+    def _meat(self, influence: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            meat = covariance.meat(influence, self.setup.covariance, self.setup.groups)
+            return sandwich(self._bread, meat)
+
+    def _kept(self, omega: np.ndarray, size: np.ndarray | None) -> np.ndarray:
+        return linalg.independent(omega, linalg.by_precision(1e-11, 1e-5), ~self._redundant, size)
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    rows = linalg.reciprocal(np.sqrt(np.abs(linalg.tamed(linalg.diagonal(matrix)))))
+    return linalg.left_inverse(rows[..., None] * linalg.tamed(matrix), 1e-15) * rows[..., None, :]
+
+
+def _given_root(weighting: Any, names: tuple[str, ...]) -> np.ndarray:
+    if isinstance(weighting, str):
+        return np.eye(len(names))
+    if isinstance(weighting, pd.DataFrame) and {*weighting.index} == {*weighting} == {*names}:
+        weighting = weighting.loc[list(names), list(names)]
+    try:
+        matrix = np.asarray(weighting, float)
+    except (TypeError, ValueError) as error:
+        raise OptionError(f"weighting must be a name or a matrix, not {weighting!r}.") from error
+    if matrix.shape != (len(names), len(names)):
+        raise OptionError(
+            f"The weighting matrix has shape {matrix.shape}, but there are {len(names)} "
+            f"statistics: {', '.join(names)}."
+        )
+    root = linalg.square_root(matrix)[0]
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    if not (size.any() and (np.abs(root.T @ root - matrix) <= 1e-6 * np.outer(size, size)).all()):
+        raise OptionError(
+            "The weighting matrix must be finite, symmetric and positive semidefinite."
+        )
+    return root

@@ -1,0 +1,170 @@
+"""The options of `estimate`: checked, and completed with defaults that suit the problem."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxii._backend.random import keys
+from jaxii.errors import OptionError, check_choice, check_count, spelled
+from jaxii.inference.covariance import Covariance
+from jaxii.simulation.simulator import Traits
+
+METRICS = ("wald", "lr", "lm")
+WEIGHTINGS = ("optimal", "diagonal", "identity")
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class Stage:
+    """One stage of a schedule. Each starts from the estimate of the one before.
+
+    Args:
+        simulations: S, the number of simulated samples. None leaves it to the default.
+        smoothing: λ, in units of utility. None leaves it to the default.
+        steps: The most steps to take, of which the last is a plain Newton step. None iterates
+            until the first-order condition holds.
+    """
+
+    simulations: Any
+    smoothing: Any
+    steps: int | None
+
+    @spelled
+    def __init__(
+        self, simulations: int | None, smoothing: float | None = None, steps: int | None = None
+    ):
+        if smoothing is not None and not (
+            isinstance(smoothing, numbers.Real) and 0 <= float(smoothing) < math.inf
+        ):
+            raise OptionError(f"smoothing must be a positive number, not {smoothing!r}.")
+        self.__dict__.update(
+            simulations=None if simulations is None else check_count("simulations", simulations),
+            smoothing=None if smoothing is None else float(smoothing),
+            steps=None if steps is None else check_count("steps", steps, 0),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """All that `estimate` takes besides the model, the data and the auxiliary model."""
+
+    metric: str = "wald"
+    weighting: Any = "optimal"
+    simulations: int | None = None
+    smoothing: float | None = None
+    schedule: Sequence[Stage] | None = None
+    start: Any = None
+    fixed: Any = None
+    weights: str | None = None
+    cluster: str | None = None
+    optimizer: Any = None
+    covariance: Any = None
+    pooled: bool = False
+    extrapolate: bool | float = False
+    sampling: str = "independent"
+    batch_size: int | None = None
+    devices: Any = None
+
+    def __post_init__(self) -> None:
+        check_choice("metric", self.metric, METRICS)
+        check_choice("sampling", self.sampling, keys.SAMPLING)
+        if isinstance(self.weighting, str):
+            check_choice("weighting", self.weighting, WEIGHTINGS)
+        if self.metric == "lr" and not self.weighted("optimal"):
+            raise OptionError(
+                "The LR metric is weighted by the auxiliary likelihood, so weighting= does not "
+                "apply. Leave it out, or use metric='wald'."
+            )
+        Stage(self.simulations, self.smoothing)
+        stages = self.schedule
+        if stages is not None and not (
+            isinstance(stages, Sequence) and stages and all(isinstance(s, Stage) for s in stages)
+        ):
+            raise OptionError(f"schedule must be a list of jaxii.Stage, not {stages!r}.")
+        for name in ("weights", "cluster"):
+            if not isinstance(getattr(self, name), str | None):
+                raise OptionError(f"{name}= takes the name of a column of the data.")
+        if self.optimizer is not None and not (
+            hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")
+        ):
+            raise OptionError(
+                f"optimizer must be None or an optax transformation such as optax.adam(0.05), "
+                f"not {self.optimizer!r}."
+            )
+        if self.batch_size is not None:
+            check_count("batch_size", self.batch_size)
+        ratio = self.extrapolate
+        if not isinstance(ratio, bool) and not (isinstance(ratio, float) and 0 < ratio < 1):
+            raise OptionError(
+                f"extrapolate must be True, False or a ratio in (0, 1), not {ratio!r}."
+            )
+
+    def weighted(self, name: str) -> bool:
+        """Whether the weighting is the one called `name`."""
+        return isinstance(self.weighting, str) and self.weighting == name
+
+    @property
+    def ratio(self) -> float:
+        """δ of the Richardson extrapolation from λ and δλ, or zero for none."""
+        return 0.5 if self.extrapolate is True else float(self.extrapolate)
+
+    def stages(self, traits: Traits, cells: int) -> tuple[Stage, ...]:
+        """The schedule for a model with these `traits`, fitted to `cells` observations."""
+        last = self.schedule[-1] if self.schedule else Stage(None)
+        count = self.simulations or last.simulations or default_simulations(traits, cells)
+        smoothing = last.smoothing if self.smoothing is None else self.smoothing
+        if smoothing is None:
+            smoothing = default_smoothing(count, cells, bool(self.extrapolate))
+        if self.schedule:
+            early = list(self.schedule[:-1])
+        elif traits.smoothed:
+            # A wide first λ reaches across the flat parts of the criterion around a poor start.
+            widths = [width for width in (0.25, 0.04) if width > smoothing] or [smoothing]
+            early = [Stage(min(count, 10), width) for width in widths]
+        else:
+            early = [Stage(10)] if count > 20 and traits.random else []
+        return tuple(
+            Stage(
+                (stage.simulations or count) if traits.random else 1,
+                smoothing if stage.smoothing is None else stage.smoothing,
+                stage.steps,
+            )
+            for stage in (*early, Stage(count, smoothing, last.steps))
+        )
+
+    def covariance_for(self, series: bool, traits: Traits) -> Covariance:
+        """The covariance estimator, given whether the data are a time series."""
+        chosen = self.covariance
+        if chosen is None:
+            chosen = "parzen" if series and self.cluster is None else "independent"
+        if not isinstance(chosen, Covariance):
+            chosen = Covariance("parzen" if chosen == "hac" else chosen)
+        if chosen.serial and not series:
+            raise OptionError(f"covariance={chosen.kind!r} needs data in a jaxii.TimeSeries.")
+        if self.cluster is not None and chosen.kind != "independent":
+            raise OptionError(f"cluster= cannot be combined with covariance={chosen.kind!r}.")
+        plain = traits.random and not traits.weighted and self.sampling == "independent"
+        if chosen.kind == "simulation" and not plain:
+            raise OptionError(
+                "covariance='simulation' needs simulated samples that vary as real ones do: "
+                "independent draws and no weighted rows. Use the default covariance."
+            )
+        return chosen
+
+
+def default_simulations(traits: Traits, cells: int) -> int:
+    """Enough that simulation adds a per cent or so to the variance, and five at most."""
+    most = 300 if traits.smoothed else 100
+    return int(np.clip(3_000_000 // cells // 10 * 10, 20, most))
+
+
+def default_smoothing(simulations: int, cells: int, extrapolated: bool) -> float:
+    """λ in proportion to a standard error, so that its first-order bias is a small part of one.
+
+    Few simulations need a wider λ to keep the criterion smooth, and extrapolation affords one.
+    """
+    width = 0.25 / math.sqrt(cells) * max(100 / simulations, 1) ** 0.2
+    return float(f"{min(width, 0.03) * (4 if extrapolated else 1):.2g}")

@@ -1,0 +1,123 @@
+"""The open core: the criterion and the binding function as functions of a parameter dict."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from jaxii._backend.random import keys
+from jaxii.errors import ModelError, listing, spelled, unknown
+from jaxii.estimators.indirect import preflight, schedule, setup
+from jaxii.estimators.indirect.criterion import Criterion
+from jaxii.estimators.indirect.objective import Objective
+from jaxii.estimators.indirect.options import Options
+from jaxii.model import AbstractModel
+from jaxii.params import Params, Values
+
+
+class Problem:
+    """An estimation problem whose methods work under `jit`, `grad`, `hessian` and `vmap`.
+
+    `model`, `data`, `auxiliary`, `metric`, `weighting`, `simulations`, `smoothing`, `weights`,
+    `cluster`, `covariance`, `pooled`, `extrapolate`, `sampling`, `batch_size` and `seed` mean what
+    they do in `estimate`, and the same seed gives the same draws. Here λ may be zero.
+
+    Optimal and diagonal weights come from the observed data alone, since there is no estimate yet.
+    A fit's `.problem` has the weights that the fit ended with.
+
+    Attributes:
+        start: The start values, as the dict that the methods take.
+        observed: The observed statistics, by name.
+        simulations: S.
+        smoothing: λ.
+    """
+
+    @spelled
+    def __init__(
+        self,
+        model: AbstractModel,
+        data: Any,
+        auxiliary: Any = None,
+        *,
+        metric: str = "wald",
+        weighting: Any = "optimal",
+        simulations: int | None = None,
+        smoothing: float | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        covariance: Any = None,
+        pooled: bool = False,
+        extrapolate: bool | float = False,
+        sampling: str = "independent",
+        batch_size: int | None = None,
+        seed: int = 0,
+    ):
+        options = Options(
+            metric=metric,
+            weighting=weighting,
+            simulations=simulations,
+            smoothing=smoothing,
+            weights=weights,
+            cluster=cluster,
+            covariance=covariance,
+            pooled=pooled,
+            extrapolate=extrapolate,
+            sampling=sampling,
+            batch_size=batch_size,
+        )
+        built = setup.build(model, data, auxiliary, options)
+        criterion = schedule.begin(built, keys.stream(seed, keys.Purpose.SIMULATION)[None])
+        preflight.check_observed(criterion)
+        self._open(criterion)
+
+    @classmethod
+    def _of(cls, criterion: Criterion) -> "Problem":
+        problem = cls.__new__(cls)
+        problem._open(criterion)
+        return problem
+
+    def _open(self, criterion: Criterion) -> None:
+        built, stage = criterion.setup, criterion.setup.stages[-1]
+        self._objective, self._space = Objective.of(criterion, stage), built.space
+        self._labels = labels = built.pipeline.auxiliary.labels
+        scoreless = dataclasses.replace(self._objective.pipeline, scores=False)
+        self._fits = dataclasses.replace(self._objective, pipeline=scoreless)
+        beta = criterion.engine.observed.beta[0]
+        self.observed = pd.Series(labels.basis @ beta + labels.offset, labels.names)
+        self.start = built.space.layout.unpack(jnp.asarray(built.space.full(built.start)))
+        self.simulations, self.smoothing = stage.simulations, stage.smoothing
+
+    def objective(self, params: Values) -> Array:
+        """The criterion at `params`, a dict by name.
+
+        It is r'Wr for the Wald and LM metrics, and twice the fall in the observed data's
+        auxiliary log-likelihood for the LR metric.
+        """
+        return self._objective.value(self._complete(params))
+
+    def binding(self, params: Values) -> Array:
+        """The simulated statistics at `params`, in the order and the units of `.observed`."""
+        return self._labels.basis @ self._fits.mean(self._complete(params)) + self._labels.offset
+
+    def _complete(self, params: Values) -> Params:
+        layout = self._space.layout
+        if isinstance(params, pd.Series):
+            params = layout.unpack(self._space.assign(params, every=True).values)
+        for name in params:
+            if name not in layout.names:
+                raise ModelError(unknown("parameter", name, layout.names))
+        complete = {}
+        for name, shape, place in layout.slices():
+            if name not in params and any(place.start <= i < place.stop for i in layout.free):
+                raise ModelError(
+                    f"Give a value for {name!r}: the model has {listing(layout.names)}."
+                )
+            complete[name] = jnp.asarray(params.get(name, self.start[name]), dtype=float)
+            if complete[name].shape != shape:
+                raise ModelError(
+                    f"Parameter {name!r} has shape {shape}, not {np.shape(params[name])}."
+                )
+        return complete

@@ -1,0 +1,1 @@
+"""Simulated nonlinear least squares."""

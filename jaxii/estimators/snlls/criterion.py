@@ -1,0 +1,262 @@
+"""The criteria of simulated nonlinear least squares, from sums over the simulations.
+
+With R = y − X for a simulated outcome X, and Y its derivative in the parameters, Laffont, Ossard
+and Vuong's criterion (11), its gradient (23) and its curvature (21) are the means of R·R, R·Y and
+Y·Y' over pairs of different simulations. Such products have no bias, however few there are.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxii._backend import compiling
+from jaxii.frames.sample import Sample
+from jaxii.inference import covariance
+from jaxii.inference.covariance import Covariance
+from jaxii.numerics import linalg
+from jaxii.simulation.simulator import Simulator, StructuralModel
+from jaxii.solvers.gauss_newton import Local
+
+_MOSTLY_NOISE = 1 / 3
+_CLEARLY_POSITIVE = 4.0  # standard errors; the weakest of several directions is tested
+
+
+class Sums(NamedTuple):
+    """Sums over simulations. Cells are flattened onto the last axis, after any parameters.
+
+    Attributes:
+        odd: The part of `slope` that comes from every other simulation.
+        outer: Y·Y', weighted and summed over the cells as well.
+        mass: The total weight of each cell's simulated rows.
+        wobble: How far that total, and its derivatives, differ from one simulation to the next.
+    """
+
+    residual: Any
+    square: Any
+    slope: Any
+    odd: Any
+    cross: Any
+    outer: Any
+    mass: Any
+    wobble: Any
+
+
+class Regression(eqx.Module):
+    """An observed outcome and its simulator.
+
+    Attributes:
+        weights: The weight of each cell, summing to one. Unused cells have none.
+        anchor: The free parameters at which the model's importance sampler draws, or None.
+    """
+
+    simulator: Simulator
+    weights: Any
+    smoothing: Any
+    anchor: Any
+    outcome: str = eqx.field(static=True)
+
+    def seen(self, columns: Any) -> Array:
+        """The outcome, which counts as zero where the model says that it is not observed."""
+        gate = dict(self.simulator.data.gates).get(self.outcome)
+        return columns[self.outcome] * (1 if gate is None else columns[gate])
+
+    def simulate(self, free: Array, draws: Any, normalise: Array) -> tuple[Array, Array]:
+        """X in each cell, and the total weight of the rows that it averages."""
+        simulator, data = self.simulator, self.simulator.data
+        params = simulator.params(free)
+        if self.anchor is None:
+            sample: Sample = simulator.run(params, draws, self.smoothing)
+            values, weights = self.seen(sample), sample.weights
+        else:
+            sampler = simulator.model.importance_sample  # type: ignore[attr-defined]
+            with compiling.explained("importance_sample"):
+                rows = sampler(params, simulator.params(self.anchor), draws[0], data)
+            values, weights = self.seen(rows.outcomes), rows.weights
+        values, weights = jnp.broadcast_arrays(values, weights, data.weights)[:2]
+        # A zero weight may still have a derivative, so only what is not finite is dropped.
+        values = jnp.where((weights != 0) | jnp.isfinite(values), values, 0.0)
+        total, mass = (
+            part.reshape(-1, self.weights.size).sum(0) for part in (values * weights, weights)
+        )
+        return total / jnp.where(normalise & (mass != 0), mass, 1.0), mass
+
+    def sums(self, root: Array, free: Array, span: Array, normalise: Array) -> Sums:
+        """The sums over the simulations numbered from `span[0]` up to `span[1]`."""
+        observed, used = self.seen(self.simulator.data).ravel(), self.weights > 0
+
+        def add(index: Array, carry: tuple[Sums, Array]) -> tuple[Sums, Array]:
+            draws = jax.tree.map(lambda d: d[0], self.simulator.draw(root, index[None]))
+
+            def push(direction: Array) -> Any:
+                return jax.jvp(lambda at: self.simulate(at, draws, normalise), [free], [direction])
+
+            (value, mass), (slope, drift) = jax.vmap(push, out_axes=(None, 0))(jnp.eye(len(free)))
+            residual, slope = jnp.where(used, observed - value, 0.0), jnp.where(used, slope, 0.0)
+            state = jnp.where(used, jnp.concatenate([mass[None], drift]), 0.0)
+            wobble = jnp.abs(state - carry[1]).sum() * (index > span[0])
+            outer = slope * self.weights @ slope.T
+            odd, cross = slope * (index % 2), residual * slope
+            new = Sums(residual, residual**2, slope, odd, cross, outer, state[0], wobble)
+            return jax.tree.map(jnp.add, carry[0], new), state
+
+        cells, size = len(observed), len(free)
+        shapes = (cells,), (cells,), *[(size, cells)] * 3, (size, size), (cells,), ()
+        first = Sums(*map(jnp.zeros, shapes)), jnp.zeros((size + 1, cells))
+        return jax.lax.fori_loop(span[0], span[1], add, first)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """All that defines the criterion, apart from the model and the data.
+
+    Attributes:
+        root: The root of the draws.
+        clusters: The cluster of each unit, or None.
+        groups: The number of independent units or clusters.
+        anchor: As in `Regression`.
+        two_draws: Solve Gouriéroux and Monfort's equations, in place of minimising (11).
+        searching: Hold one parameter of each group that the mean cannot tell apart, so that the
+            search does not chase noise. Otherwise the criterion is flat along such a group.
+    """
+
+    outcome: str
+    simulations: int
+    smoothing: float
+    root: np.ndarray
+    covariance: Covariance
+    clusters: Any
+    groups: int
+    anchor: Any = None
+    two_draws: bool = False
+    searching: bool = False
+
+
+class Detail(NamedTuple):
+    """Each group's part of Q*, and a cell's mean simulated weight with its standard error."""
+
+    terms: Any
+    mass: Any
+    mass_error: Any
+
+
+class Criterion:
+    """A `Plan` on a data set, as the solver sees it."""
+
+    def __init__(self, plan: Plan, structural: StructuralModel):
+        reader, self.plan, self._traits = structural.reader, plan, structural.traits
+        self._shape, weights = reader.table.shape, (reader.weights * reader.used).ravel()
+        self._weights = weights / weights.sum()
+        simulator = eqx.tree_at(
+            lambda s: s.data.weights, structural.simulator(), np.ones(self._shape)
+        )
+        regression = Regression(
+            simulator, self._weights, np.asarray(plan.smoothing), plan.anchor, plan.outcome
+        )
+        self._kernel = compiling.Lanes(compiling.stack([regression])).kernel(Regression.sums)
+        self._count = plan.simulations if self._traits.random else 1
+        self._normalise: bool | None = None if self._traits.weighted else False
+        self._whitener: np.ndarray | None = None
+
+    def __call__(self, free: np.ndarray) -> Local:
+        if self._normalise is None:
+            # Weights of a sure total are shares, as in quadrature. Dividing by a random total, as
+            # that of likelihood ratios is, would bias X.
+            probe = self._sums(free, 0, max(self._count, 2))
+            size = np.abs(probe.mass).sum()
+            self._normalise = bool(probe.wobble <= linalg.by_precision(1e-9, 1e-4) * size)
+        with np.errstate(all="ignore"):
+            sums = self._sums(free, 0, self._count)
+            local = self._two_draws(free, sums) if self.plan.two_draws else self._corrected(sums)
+        return jax.tree.map(lambda part: np.asarray(part)[None], local)
+
+    def _sums(self, free: np.ndarray, first: int, count: int) -> Sums:
+        span = np.array([[first, first + count]], np.uint32)
+        parts = self._kernel(self.plan.root[None], free, span, np.array([bool(self._normalise)]))
+        return Sums(*(np.asarray(part, float)[0] for part in parts))
+
+    def _pairs(self, product: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """The mean over pairs, from the `product` of two sums and the sum of `own` products."""
+        count = self._count
+        return own if count == 1 else (product - own) / (count * (count - 1))
+
+    def _corrected(self, sums: Sums) -> Local:
+        detail, weights = self._detail(sums), self._weights
+        scores = -self._pairs(sums.residual * sums.slope, sums.cross) * weights
+        curvature = self._pairs(sums.slope * weights @ sums.slope.T, sums.outer)
+        halves = sums.odd, sums.slope - sums.odd
+        keep = self._identified(curvature, halves, self._count)
+        scores, curvature = keep.T @ scores, keep.T @ curvature @ keep
+        local = Local.from_derivatives(
+            detail.terms.sum() / 2, scores.sum(1), curvature, self._meat(scores)
+        )
+        finite = np.isfinite(sums.outer).all()
+        return local._replace(value=local.value if finite else np.nan, detail=detail)
+
+    def _two_draws(self, free: np.ndarray, sums: Sums) -> Local:
+        count, weights = self._count, self._weights
+        other = self._sums(free, count, count).slope / count
+        scores = -other * sums.residual / count * weights
+        slope = other * weights @ sums.slope.T / count
+        curvature = (slope + slope.T) / 2
+        keep = self._identified(curvature, (sums.slope, other * count), 2 * count)
+        if self._whitener is None:  # The equations are as many as the unknowns: any weights do.
+            self._whitener = linalg.square_root(other * weights @ other.T)[1]
+        whitener = self._whitener @ keep.T
+        residual = whitener @ scores.sum(1)
+        noise = linalg.sandwich(whitener, self._meat(scores))
+        jacobian = whitener @ slope @ keep
+        return Local(residual @ residual / 2, residual, jacobian, noise, self._detail(sums))
+
+    def _identified(self, curvature: np.ndarray, halves: Any, count: int) -> np.ndarray:
+        """A projection that removes the directions in which `curvature` is only simulation noise.
+
+        Along such a direction the simulated mean moves, though the true one does not. `halves`
+        holds each cell's sum of Y over two separate parts of the `count` simulations.
+        """
+        slopes, size = (halves[0] + halves[1]) / count, len(curvature)
+        apparent = slopes * self._weights @ slopes.T
+        if not self._traits.random or not np.isfinite(curvature).all():
+            return np.eye(size)
+        inverse = linalg.square_root(apparent)[1]
+        shares, turns = np.linalg.eigh(linalg.sandwich(inverse, curvature))
+        scale, flat = np.sqrt(np.diag(apparent)), []
+        for share, direction in zip(shares, turns.T @ inverse, strict=True):
+            terms = self._weights * np.square(direction @ slopes)
+            error = np.sqrt(2 * count / (3 * (count - 1)) * terms @ terms)  # if it is all noise
+            # One wild draw can swamp that test, but hardly this one, of the halves' agreement.
+            agreed = self._weights * (direction @ halves[0]) * (direction @ halves[1])
+            signal = agreed.sum() > _CLEARLY_POSITIVE * np.linalg.norm(agreed)
+            signal |= share > min(1 - _MOSTLY_NOISE, _CLEARLY_POSITIVE * error)
+            if terms.sum() > 0.5 and not signal:
+                moved = direction * scale
+                flat.append(np.where(np.abs(moved) > 0.1 * np.abs(moved).max(), moved, 0.0))
+        keep = np.eye(size)
+        for moved in flat:
+            direction = keep @ (moved * linalg.reciprocal(scale))
+            sizes = np.abs(direction * scale)
+            held = np.flatnonzero(sizes >= sizes.max() / 3)[-1]
+            if sizes[held] > 0:  # Any step becomes its equivalent that leaves `held` as it is.
+                keep = keep - np.outer(direction / direction[held], keep[held])
+        return keep * keep.any(1) if self.plan.searching else keep
+
+    def _by_group(self, values: np.ndarray) -> np.ndarray:
+        units, clusters = (
+            values.reshape(len(values), -1, self._shape[-1]).sum(1),
+            self.plan.clusters,
+        )
+        return units if clusters is None else np.stack([np.bincount(clusters, u) for u in units])
+
+    def _meat(self, scores: np.ndarray) -> np.ndarray:
+        return covariance.meat(self._by_group(scores), self.plan.covariance, self.plan.groups)
+
+    def _detail(self, sums: Sums) -> Detail:
+        weights = self._weights
+        mass = np.ones_like(weights) if self._normalise else sums.mass / self._count
+        mean = weights @ mass
+        terms = self._by_group((weights * self._pairs(sums.residual**2, sums.square))[None])[0]
+        return Detail(terms, mean, np.linalg.norm(weights * (mass - mean)))

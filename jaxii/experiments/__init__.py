@@ -1,1 +1,0 @@
-"""Monte Carlo studies: the runner, its store and its executors."""

@@ -1,1 +1,0 @@
-"""The auction model, with its values, equilibrium, records and statistics."""

@@ -1,0 +1,1 @@
+"""Any estimator on many data sets: studies, bootstrap samples, executors and stores."""

@@ -1,0 +1,21 @@
+"""Opening what jaxii has written."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from jaxii.montecarlo.store import Store
+from jaxii.results import storage
+from jaxii.results.result import Result
+from jaxii.results.study import MonteCarlo
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a `Result` from the file that `save` wrote, or a `MonteCarlo` from a store's folder.
+
+    Nothing at `path` is executed. A damaged or newer file raises `StorageError`.
+    """
+    if Path(path).is_dir():
+        store = Store(Path(path))
+        return MonteCarlo(store.cells, store.read())
+    return Result(storage.load(Path(path)))

@@ -1,0 +1,1 @@
+"""Numerical building blocks: linear algebra, quadrature, recursions and the GHK simulator."""

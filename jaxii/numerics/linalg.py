@@ -1,0 +1,115 @@
+"""Small dense linear algebra on the host, in float64. Leading axes are lanes."""
+
+import contextlib
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def by_precision(double: float, single: float) -> float:
+    """A tolerance to suit the precision in which JAX computed the inputs."""
+    return double if jax.dtypes.canonicalize_dtype(float) == np.float64 else single
+
+
+def transpose(matrix: np.ndarray) -> np.ndarray:
+    """Swap the last two axes."""
+    return matrix.swapaxes(-1, -2)
+
+
+def apply(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """A matrix times a vector."""
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def diagonal(matrix: np.ndarray) -> np.ndarray:
+    """The main diagonal."""
+    return matrix.diagonal(axis1=-2, axis2=-1)
+
+
+def sandwich(bread: np.ndarray, meat: np.ndarray) -> np.ndarray:
+    """The covariance of `bread @ x`, when `meat` is that of `x`."""
+    return bread @ meat @ transpose(bread)
+
+
+def finite(array: np.ndarray, axes: int) -> np.ndarray:
+    """Whether all entries on the last `axes` axes are finite."""
+    return np.isfinite(array).all(tuple(range(-axes, 0)))
+
+
+def tamed(array: np.ndarray) -> np.ndarray:
+    """Zeros for what is not finite, so that a failed lane cannot stop LAPACK for the others."""
+    return np.where(np.isfinite(array), array, 0.0)
+
+
+def reciprocal(values: np.ndarray) -> np.ndarray:
+    """One over each positive value, and zero for the rest."""
+    return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values > 0)
+
+
+def independent(
+    covariance: np.ndarray, tolerance: float, allowed: Any = True, size: Any = None
+) -> np.ndarray:
+    """Which variables, in order, have variance left after regression on the earlier ones kept.
+
+    What is left must exceed `tolerance` times the variable's own variance, or times its `size`.
+    """
+    work = tamed(covariance)
+    own = diagonal(work)
+    floor = tolerance * (own if size is None else np.maximum(own, size))
+    kept = np.broadcast_to(allowed, floor.shape).copy()
+    with contextlib.suppress(np.linalg.LinAlgError):  # Usually all are kept, which LAPACK can show.
+        both = kept[..., :, None] & kept[..., None, :]
+        pivots = diagonal(np.linalg.cholesky(np.where(both, work, np.eye(work.shape[-1])))) ** 2
+        if (pivots > floor)[kept].all():
+            return kept
+    for j in range(work.shape[-1]):
+        pivot = work[..., j, j]
+        kept[..., j] &= pivot > floor[..., j]
+        column = work[..., j + 1 :, j]
+        factor = column * (kept[..., j] / np.where(kept[..., j], pivot, 1.0))[..., None]
+        work[..., j + 1 :, j + 1 :] -= factor[..., :, None] * column[..., None, :]
+    return kept
+
+
+def partners(covariance: np.ndarray, kept: np.ndarray, index: int) -> np.ndarray:
+    """The earlier variables of which variable `index` is a linear combination."""
+    earlier = np.flatnonzero(kept[:index])
+    size = np.sqrt(diagonal(covariance))
+    scaled = covariance * np.outer(reciprocal(size), reciprocal(size))
+    shares = np.abs(np.linalg.solve(scaled[np.ix_(earlier, earlier)], scaled[earlier, index]))
+    return earlier[shares > 1e-4 * shares.max(initial=0)]
+
+
+def whitener(covariance: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """R such that R'R inverts the covariance of the `kept` variables and ignores the others."""
+    scale = reciprocal(np.sqrt(np.abs(tamed(diagonal(covariance))))) * kept
+    scaled = tamed(covariance) * scale[..., :, None] * scale[..., None, :]
+    values, axes = np.linalg.eigh(scaled + np.eye(kept.shape[-1]) * ~kept[..., None])
+    return np.sqrt(reciprocal(values))[..., None] * transpose(axes) * scale[..., None, :]
+
+
+def square_root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """R with R'R = `matrix`, the inverse of R', and whether the matrix is positive definite."""
+    size = np.sqrt(np.abs(tamed(diagonal(matrix))))
+    scale = reciprocal(size)
+    values, axes = np.linalg.eigh(tamed(matrix) * scale[..., :, None] * scale[..., None, :])
+    definite = (values[..., 0] > 1e-13) & finite(matrix, 2)
+    lengths = np.sqrt(np.where(values > 1e-13, values, 0.0))
+    factor = lengths[..., None] * transpose(axes) * size[..., None, :]
+    return factor, reciprocal(lengths)[..., None] * transpose(axes) * scale[..., None, :], definite
+
+
+def left_inverse(matrix: np.ndarray, tolerance: float = 1e-13) -> np.ndarray:
+    """The pseudo-inverse, computed with columns of unit length so that units do not matter."""
+    matrix = tamed(matrix)
+    scale = reciprocal(np.linalg.norm(matrix, axis=-2))
+    matrix = matrix * scale[..., None, :]
+    inverse, products = transpose(matrix).copy(), transpose(matrix) @ matrix
+    # With a unit diagonal, the least eigenvalue exceeds a third of the determinant. The normal
+    # equations are then accurate, and many times quicker than a singular value decomposition.
+    easy = np.linalg.det(products) > 1e-3
+    inverse[easy] = np.linalg.solve(products[easy], inverse[easy])
+    if not easy.all():
+        inverse[~easy] = np.linalg.pinv(matrix[~easy], tolerance)
+    return scale[..., None] * inverse

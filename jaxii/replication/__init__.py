@@ -1,1 +1,0 @@
-"""Estimating on many data sets: the work shared by Monte Carlo studies and bootstraps."""

@@ -1,1 +1,0 @@
-"""Rewritings of a traced function that XLA does not make. They change speed, not values."""

@@ -1,0 +1,1 @@
+"""A model joined to its covariates, its draws, and the loop over simulations."""

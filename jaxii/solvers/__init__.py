@@ -1,0 +1,1 @@
+"""Minimisers and maximisers, which know no model."""

@@ -1,0 +1,224 @@
+"""Damped Gauss-Newton within bounds, for a stack of problems at once.
+
+The simulations run in JAX. The algebra here is parameters by parameters, so it stays on the
+host, where it needs no compiling, is always in float64, and can be interrupted.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxii.numerics import linalg
+from jaxii.numerics.linalg import apply, by_precision, transpose
+
+_TO_BOUND = 0.9  # A step covers at most this share of the way to a bound.
+
+
+class Local(NamedTuple):
+    """A criterion near one point. Every field has lanes first.
+
+    Attributes:
+        value: The criterion, which is locally ½|residual + jacobian·step|² plus a constant.
+        noise: The sampling covariance of `residual`, which turns steps into standard errors.
+        detail: Anything else that should follow the accepted point.
+    """
+
+    value: Any
+    residual: Any
+    jacobian: Any
+    noise: Any
+    detail: Any = ()
+
+    @classmethod
+    def from_derivatives(cls, value: Any, gradient: Any, curvature: Any, meat: Any) -> "Local":
+        """The same from a gradient, a positive curvature matrix and the gradient's covariance."""
+        factor, inverse, _ = linalg.square_root(curvature)
+        return cls(value, apply(inverse, gradient), factor, linalg.sandwich(inverse, meat))
+
+    @property
+    def finite(self) -> np.ndarray:
+        """Which lanes could be evaluated."""
+        parts = linalg.finite(self.residual, 1) & linalg.finite(self.jacobian, 2)
+        return np.isfinite(self.value) & parts
+
+
+class Solution(NamedTuple):
+    """Where the solver stopped. Every field has lanes first.
+
+    Attributes:
+        point: The estimate.
+        step: The last, unevaluated Newton step. `local` was evaluated at `point - step`.
+        gap: The largest element of the Newton step from there, in standard errors.
+        on_bound: The parameters that a bound holds back.
+    """
+
+    point: Any
+    step: Any
+    local: Local
+    gap: Any
+    on_bound: Any
+    iterations: Any
+
+
+def tolerances() -> tuple[float, float]:
+    """The gap to aim for, and the largest at which the first-order condition counts as met.
+
+    They differ because a kink in the criterion, or rounding, can stop the descent just short.
+    """
+    return by_precision(1e-4, 1e-2), by_precision(0.02, 0.05)
+
+
+@np.errstate(all="ignore")  # A step that overflows is simply rejected.
+def minimise(
+    evaluate: Callable[[np.ndarray], Local],
+    point: np.ndarray,
+    bounds: tuple[np.ndarray, np.ndarray],
+    tolerance: float,
+    steps: int | None = None,
+    limit: int = 100,
+    report: Callable[[str], None] | None = None,
+) -> Solution:
+    """Descend until the Newton step is under `tolerance` standard errors, and take that step.
+
+    With `steps`, stop after that many, of which the last is a Newton step that is not checked.
+    """
+    lanes, size = point.shape
+    local = evaluate(point)
+    active, iterations = local.finite, np.zeros(lanes, int)
+    damping, growth = np.full(lanes, 1e-6), np.full(lanes, 2.0)
+    scale, secant = np.zeros((lanes, size)), np.zeros((lanes, size, size))
+    limit = limit if steps is None else max(steps - 1, 0)
+    for iteration in range(limit + 1):
+        box = _TO_BOUND * (bounds[0] - point), _TO_BOUND * (bounds[1] - point)
+        newton, errors, on_bound = newton_step(local, box)
+        gap = np.where(local.finite, in_errors(newton, errors), np.nan)
+        active = active & (gap > tolerance)
+        if report is not None and active.any():
+            report(f"{gap[active].max():.2g} s.e. to go")
+        if not active.any() or iteration == limit:
+            break
+        jacobian, residual = linalg.tamed(local.jacobian), linalg.tamed(local.residual)
+        # Remembering a column's size keeps its parameter from running off as it stops mattering.
+        scale = np.maximum(0.5 * scale, np.linalg.norm(jacobian, axis=-2))
+        secant = secant * (gap < 2)[:, None, None]
+        step, gain = _damped_step(jacobian, residual, secant, damping, scale, box)
+        step = step * active[:, None]
+        trial = evaluate(point + step)
+        success = np.where(trial.finite, (local.value - trial.value) / gain, -1.0)
+        accepted = active & (success > 1e-4)
+        secant = _updated_secant(secant, step, local, trial, active & trial.finite & (gap < 2))
+        # This much damping halves the step just tried.
+        halving = np.square(apply(jacobian, step)).sum(-1)
+        halving = halving * linalg.reciprocal(np.square(scale * step).sum(-1))
+        easing = np.maximum(0.1, 1 - (2 * np.clip(linalg.tamed(success), 0, 1) - 1) ** 3)
+        damping = np.where(accepted, damping * easing, growth * np.maximum(damping, halving / 2))
+        damping, growth = (
+            np.minimum(damping, 1e30),
+            np.where(accepted, 2.0, np.minimum(2 * growth, 16)),
+        )
+        iterations += active
+        active = accepted | (active & (in_errors(step, errors) > 1e-2 * tolerance))
+        point, local = choose(accepted, (point + step, trial), (point, local))
+    finish = np.isfinite(gap) & (steps != 0)
+    if steps is None:  # Along a flat direction, a tiny part of a standard error is still a leap.
+        finish = (gap <= tolerance) & (in_errors(newton, _conditional_errors(local)) <= 1)
+    step = newton * finish[:, None]
+    return Solution(point + step, step, local, gap, on_bound, iterations + finish)
+
+
+def newton_step(local: Local, box: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
+    """The Gauss-Newton step within `box`, the standard errors, and where the box binds."""
+    jacobian, residual = linalg.tamed(local.jacobian), linalg.tamed(local.residual)
+    inverse = linalg.left_inverse(jacobian, by_precision(1e-12, 1e-6))
+    variances = linalg.diagonal(linalg.sandwich(inverse, linalg.tamed(local.noise)))
+    step = _within(-apply(inverse, residual), jacobian, residual, box)
+    slack = 1e-9 * np.abs(step)
+    return step, np.sqrt(np.abs(variances)), (step <= box[0] + slack) | (step >= box[1] - slack)
+
+
+def in_errors(step: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The largest element of `step`, in standard errors."""
+    with np.errstate(all="ignore"):
+        return np.where(step == 0, 0.0, np.abs(step) / errors).max(-1)
+
+
+def choose(mask: np.ndarray, first: Any, second: Any) -> Any:
+    """Lanes of the pytree `first` where `mask` holds, and of `second` elsewhere."""
+    if mask.all() or not mask.any():
+        return first if mask.all() else second
+    return jax.tree.map(
+        lambda a, b: np.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), first, second
+    )
+
+
+def _conditional_errors(local: Local) -> np.ndarray:
+    """Each parameter's standard error if all the others were known."""
+    columns = transpose(linalg.tamed(local.jacobian))
+    spread = linalg.diagonal(linalg.sandwich(columns, linalg.tamed(local.noise)))
+    return np.sqrt(np.abs(spread)) * linalg.reciprocal(np.square(columns).sum(-1))
+
+
+def _damped_step(
+    jacobian: np.ndarray,
+    residual: np.ndarray,
+    secant: np.ndarray,
+    damping: np.ndarray,
+    scale: np.ndarray,
+    box: tuple[np.ndarray, np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Levenberg-Marquardt step with a secant term, and the fall that it predicts."""
+    scale = np.where(scale > 0, scale, 1.0)
+    _, singular, axes = np.linalg.svd(jacobian / scale[:, None, :], full_matrices=False)
+    lengths = np.sqrt(singular**2 + np.maximum(damping, 1e-24)[:, None])
+    # In these coordinates the damped Gauss-Newton curvature is the identity.
+    to_step = transpose(axes) / scale[:, :, None] / lengths[:, None, :]
+    factor = lengths[..., None] * axes * scale[:, None, :]
+    if secant.any():
+        extra, turn = np.linalg.eigh(linalg.tamed(transpose(to_step) @ secant @ to_step))
+        stretch = np.sqrt(np.maximum(1 + extra, 0.2))
+        to_step = to_step @ turn / stretch[:, None, :]
+        factor = stretch[..., None] * transpose(turn) @ factor
+    slope = apply(transpose(to_step), apply(transpose(jacobian), residual))
+    step = _within(-apply(to_step, slope), factor, slope, box)
+    moved = apply(factor, step)
+    undamped = np.square(moved).sum(-1) - damping * np.square(scale * step).sum(-1)
+    return step, -(slope * moved).sum(-1) - np.maximum(undamped, 0.0) / 2
+
+
+def _within(step: np.ndarray, matrix: np.ndarray, residual: np.ndarray, box: Any) -> np.ndarray:
+    """Where `step` leaves the box, minimise |residual + matrix·step| inside it instead."""
+    for lane in np.flatnonzero(((step < box[0]) | (step > box[1])).any(-1)):
+        from scipy.optimize import lsq_linear
+
+        size = np.linalg.norm(matrix[lane], axis=0)
+        size = np.where(size > 0, size, 1.0)
+        limits = box[0][lane] * size, box[1][lane] * size
+        if (limits[0] < limits[1]).all():
+            step[lane] = lsq_linear(matrix[lane] / size, -residual[lane], limits, "bvls").x / size
+    return np.clip(step, *box)
+
+
+def _updated_secant(
+    secant: np.ndarray, step: np.ndarray, old: Local, new: Local, use: np.ndarray
+) -> np.ndarray:
+    """Learn the curvature that Gauss-Newton leaves out (Dennis, Gay and Welsch, 1981).
+
+    At a small λ it is as large as the part kept, and without it the descent zigzags.
+    """
+    if not use.any():
+        return secant
+    with np.errstate(all="ignore"):
+        change = apply(transpose(new.jacobian), new.residual)
+        change = change - apply(transpose(old.jacobian), old.residual)
+        missed = change - apply(transpose(old.jacobian), apply(old.jacobian, step))
+        along = (change * step).sum(-1)[:, None, None]
+        claimed = (step * apply(secant, step)).sum(-1)
+        shrink = np.fmin(1.0, np.abs((step * missed).sum(-1) / claimed))
+        sized = secant * shrink[:, None, None]
+        error = missed - apply(sized, step)
+        cross = error[:, :, None] * change[:, None, :] / along
+        square = change[:, :, None] * change[:, None, :] / along**2
+        updated = sized + cross + transpose(cross) - (error * step).sum(-1)[:, None, None] * square
+    return choose(use & (along[:, 0, 0] > 0) & linalg.finite(updated, 2), updated, secant)

@@ -1,1 +1,0 @@
-"""The papers' designs, and examples on real data."""
