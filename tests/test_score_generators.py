@@ -26,7 +26,7 @@ quick = settings(derandomize=True, deadline=None, max_examples=15)
 
 
 def bound(auxiliary, data, metric="lm"):
-    """An auxiliary model and its observed sample, with every column but `x` counted as simulated."""
+    """An auxiliary model and its sample, with every column but `x` counted as simulated."""
     reader = Reader(as_table(data))
     reader.outcomes = tuple(name for name in reader.table.names if name not in ("x", "date"))
     reader.metric = metric

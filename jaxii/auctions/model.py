@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxii import toolkit
 from jaxii.auctions import records, statistics
 from jaxii.auctions.equilibrium import premium, winning_bid
 from jaxii.auctions.values import Distribution, Family, family
@@ -21,7 +22,6 @@ from jaxii.frames import formula as formulas
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table
 from jaxii.model import AbstractModel, Weighted
-from jaxii.models import common
 from jaxii.params import Param, Params, Values
 from jaxii.smoothing import Smooth
 
@@ -98,7 +98,7 @@ class Auction(AbstractModel):
             own["heterogeneity"] = Param(0.2, lower=0)
         if self.risk_aversion:
             own["risk_aversion"] = Param(0.2, upper=1)
-        return common.coefficients(table, self.terms, reserved=own) | own
+        return toolkit.coefficients(table, self.terms, reserved=own) | own
 
     def draw(self, key: PRNGKeyArray, data: Sample) -> Draws:
         """The highest values, as depths −log F. Those below them need not be drawn.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxii import toolkit
 from jaxii.auctions import records
 from jaxii.auctions.values import Distribution, Family
 from jaxii.auxiliary import regressors
@@ -19,7 +20,6 @@ from jaxii.frames.expressions import quote
 from jaxii.frames.reader import Reader, design
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table, check_varies
-from jaxii.models import common
 from jaxii.params import Param, Params
 
 if TYPE_CHECKING:
@@ -34,18 +34,18 @@ def start(model: "Auction", table: Table) -> dict[str, float]:
     )
     logs = np.log(np.where(rows, bids, np.nan))
     check_varies(model.bid, logs[rows])
-    names, terms, logs = common.regression(table, model.terms, logs)
+    names, terms, logs = toolkit.regression(table, model.terms, logs)
     shape = {name: param.start for name, param in model.values.parameters().items()}
     depths = np.multiply.outer([1.0, 0.6, 1.6], 1.7 / np.where(bidders > 2, bidders, 2.0))
     typical = np.log(np.asarray(_values(model.values, depths, shape), float))
     middle, high, low = typical[:, rows & design(table, model.terms).known]
-    spread, found = np.std(logs - common.least_squares(terms, logs) @ terms), {}
+    spread, found = np.std(logs - toolkit.least_squares(terms, logs) @ terms), {}
     if "sigma" in shape and not isinstance(model.values, Distribution):  # log value ∝ sigma
         factor = np.clip(2 * spread / (high - low).mean(), 0.02, 1.6)
         middle, found = middle * factor, {"sigma": float(factor * shape["sigma"])}
     if model.heterogeneity:
         found["heterogeneity"] = max(0.7 * spread, 0.01)
-    return dict(zip(names, common.least_squares(terms, logs - middle), strict=True)) | found
+    return dict(zip(names, toolkit.least_squares(terms, logs - middle), strict=True)) | found
 
 
 def default(model: "Auction", table: Table) -> Stack:
@@ -79,8 +79,8 @@ def default(model: "Auction", table: Table) -> Stack:
         members.append(OLS(extended(f"I(log(lag({bid})) - log({bid}))", "1"), variance=False))
     elif model.heterogeneity or model.risk_aversion:
         bids, right = table.numbers(model.bid), level.partition("~")[2]
-        _, terms, logs = common.regression(table, right, np.log(np.where(bids > 0, bids, np.nan)))
-        slopes = common.least_squares(terms, logs)
+        _, terms, logs = toolkit.regression(table, right, np.log(np.where(bids > 0, bids, np.nan)))
+        slopes = toolkit.least_squares(terms, logs)
         table.add("typical_log_bid", np.tensordot(slopes, design(table, right).matrix, 1))
         powers = [extended(f"I((log({bid}) - typical_log_bid)**{k})", "1") for k in (2, 3)]
         members = [OLS(text, variance=False) for text in (level, *powers)] + members[1:]
@@ -103,10 +103,10 @@ class PseudoML(Auxiliary):
     def bind(self, reader: Reader) -> AuxiliaryModel:
         table = reader.table
         bids = table.numbers(self.bid)
-        names, terms, logs = common.regression(
+        names, terms, logs = toolkit.regression(
             table, self.terms, np.log(np.where(bids > 0, bids, np.nan))
         )
-        slopes = common.least_squares(terms, logs)
+        slopes = toolkit.least_squares(terms, logs)
         params = dict(zip(names, slopes, strict=True)) | self.values.parameters()
         if "sigma" in params and not isinstance(self.values, Distribution):
             params["sigma"] = Param(np.std(logs - slopes @ terms), lower=0)

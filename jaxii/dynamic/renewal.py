@@ -2,7 +2,7 @@
 
 Three are functions of the visits: how often each action is taken in each state. The fourth, the
 time between replacements, depends on whole histories. All have exact expectations, which
-`expected_totals` hands to the auxiliaries as extra columns of the simulated sample. That spares them
+`expected_totals` hands to the auxiliaries as extra columns of the simulation. That spares them
 the weights of every action, state, period and unit, which other auxiliaries have to sum.
 """
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxii import toolkit
 from jaxii.auxiliary import regressors
 from jaxii.auxiliary.ols import OLS
 from jaxii.errors import DataError, check_choice, spelled
@@ -16,7 +17,6 @@ from jaxii.frames.reader import design
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table
 from jaxii.model import AbstractModel
-from jaxii.models import common
 from jaxii.numerics import ghk
 from jaxii.params import Param, Params, Values
 from jaxii.smoothing import Smooth
@@ -60,7 +60,7 @@ class DynamicProbit(AbstractModel):
     def parameters(self, table: Table) -> Values:
         dynamics = {"lag": 0.0} if self.lagged else {}
         dynamics |= {"rho": Param(0.0, lower=-1, upper=1)} if self.serial else {}  # type: ignore[dict-item]
-        return common.coefficients(table, self.covariates, reserved=dynamics) | dynamics
+        return toolkit.coefficients(table, self.covariates, reserved=dynamics) | dynamics
 
     def draw(self, key: PRNGKeyArray, data: Sample) -> Array:
         return jax.random.normal(key, data.shape)
@@ -131,10 +131,10 @@ class DynamicProbit(AbstractModel):
         return table
 
     def start(self, table: Table) -> Values:
-        names, terms, outcome = common.regression(
+        names, terms, outcome = toolkit.regression(
             table, self.covariates, table.binary(self.outcome)
         )
-        return dict(zip(names, common.rough_probit(terms, outcome), strict=True))
+        return dict(zip(names, toolkit.rough_probit(terms, outcome), strict=True))
 
     def default_auxiliary(self, table: Table) -> OLS:
         """A linear probability model in the covariates, two of their lags and three of y."""

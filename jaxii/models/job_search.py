@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxii import toolkit
 from jaxii._backend import compiling
 from jaxii.auxiliary import regressors
 from jaxii.auxiliary.ols import OLS
@@ -21,7 +22,6 @@ from jaxii.frames.reader import design
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table, as_table
 from jaxii.model import AbstractModel, Outcomes, Weighted
-from jaxii.models import common
 from jaxii.params import Param, Params, Space, Values
 from jaxii.smoothing import Smooth
 
@@ -88,7 +88,7 @@ class JobSearch(AbstractModel):
         self.limit = limit if limit is None or isinstance(limit, str) else float(limit)
 
     def parameters(self, table: Table) -> Values:
-        blocks = [common.coefficients(table, terms, prefix) for prefix, terms in self.terms]
+        blocks = [toolkit.coefficients(table, terms, prefix) for prefix, terms in self.terms]
         return blocks[0] | blocks[1] | blocks[2] | {"sigma": Param(0.5, lower=0)}
 
     def draw(self, key: PRNGKeyArray, data: Sample) -> Array:
@@ -143,8 +143,8 @@ class JobSearch(AbstractModel):
         """The parameters at which half of all offers would be accepted."""
         duration, found, wages = self._observed(table)
         offer = self.terms[0][1]
-        _, terms, seen = common.regression(table, offer, wages)
-        sigma = np.std(seen - common.least_squares(terms, seen) @ terms) / np.sqrt(1 - 2 / np.pi)
+        _, terms, seen = toolkit.regression(table, offer, wages)
+        sigma = np.std(seen - toolkit.least_squares(terms, seen) @ terms) / np.sqrt(1 - 2 / np.pi)
         means = wages - sigma * np.sqrt(2 / np.pi)
         rate = 2 * np.nanmean(found) / np.nanmean(duration)
         surplus = np.exp(sigma**2 / 2) * (1 + math.erf(sigma / np.sqrt(2))) / 2 - 0.5
@@ -152,8 +152,8 @@ class JobSearch(AbstractModel):
         start = {"sigma": sigma}
         targets = means, np.full(table.shape, np.log(rate)), np.full(table.shape, flow)
         for (prefix, text), target in zip(self.terms, targets, strict=True):
-            names, terms, target = common.regression(table, text, target)
-            slopes = common.least_squares(terms, target)
+            names, terms, target = toolkit.regression(table, text, target)
+            slopes = toolkit.least_squares(terms, target)
             start |= {prefix + name: slope for name, slope in zip(names, slopes, strict=True)}
         return start
 
@@ -167,9 +167,9 @@ class JobSearch(AbstractModel):
         wage, spell = quote(self.wage), quote(self.duration)
         terms = [formulas.spell(t) for _, text in self.terms for t in formulas.parse(text).terms]
         right = regressors.extend(table, f"{spell} ~ 1", terms).partition("~")[2]
-        _, known, seen = common.regression(table, right, wages)
+        _, known, seen = toolkit.regression(table, right, wages)
         built = design(table, right)
-        fitted = np.tensordot(common.least_squares(known, seen), built.matrix, 1)
+        fitted = np.tensordot(toolkit.least_squares(known, seen), built.matrix, 1)
         residuals = (wages - fitted)[built.known & ~np.isnan(wages)]
         table.add("low_wage", np.where(built.known, fitted + np.quantile(residuals, 0.1), np.nan))
         table.add("tail_width", np.full(table.shape, 0.4 * residuals.std()))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxii import toolkit
 from jaxii.auxiliary.moments import Moments
 from jaxii.errors import DataError, OptionError, listing, spelled, unknown
 from jaxii.frames import formula as formulas
@@ -16,7 +17,7 @@ from jaxii.frames.reader import design
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table
 from jaxii.model import AbstractModel
-from jaxii.models import choice_data, common, conditional_logit
+from jaxii.models import choice_data, conditional_logit
 from jaxii.models.choice_data import Cases, column
 from jaxii.numerics import ghk
 from jaxii.params import Param, Params, Values
@@ -103,7 +104,7 @@ class MultinomialProbit(AbstractModel):
         }
         slopes = dict.fromkeys(self.attributes, 0.0)
         for label, text in self._equations():
-            slopes |= common.coefficients(table, text, f"{label}.", [*cholesky, *slopes])
+            slopes |= toolkit.coefficients(table, text, f"{label}.", [*cholesky, *slopes])
         return slopes | cholesky
 
     def draw(self, key: PRNGKeyArray, data: Sample) -> Array:

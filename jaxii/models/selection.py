@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxii import toolkit
 from jaxii.auxiliary import regressors
 from jaxii.auxiliary.ols import OLS
 from jaxii.auxiliary.stack import Stack
@@ -15,7 +16,6 @@ from jaxii.frames.reader import design
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table
 from jaxii.model import AbstractModel
-from jaxii.models import common
 from jaxii.numerics import ghk
 from jaxii.params import Param, Params, Values
 from jaxii.smoothing import Smooth
@@ -57,8 +57,8 @@ class Selection(AbstractModel):
 
     def parameters(self, table: Table) -> Values:
         return {
-            **common.coefficients(table, self.wage_terms, f"{self.wage}."),
-            **common.coefficients(table, self.work_terms, f"{self.works}."),
+            **toolkit.coefficients(table, self.wage_terms, f"{self.wage}."),
+            **toolkit.coefficients(table, self.work_terms, f"{self.works}."),
             **({f"{self.works}.{self.wage}": 0.0} if self.wage_in_utility else {}),
             "sigma": Param(1.0, lower=0),
             "rho": Param(0.0, lower=-1, upper=1),
@@ -99,12 +99,12 @@ class Selection(AbstractModel):
 
     def start(self, table: Table) -> Values:
         works = table.binary(self.works)
-        names, terms, chosen = common.regression(table, self.work_terms, works)
-        start = dict(zip(names, common.rough_probit(terms, chosen), strict=True))
+        names, terms, chosen = toolkit.regression(table, self.work_terms, works)
+        start = dict(zip(names, toolkit.rough_probit(terms, chosen), strict=True))
         start = {f"{self.works}.{name}": value for name, value in start.items()}
         wages = np.where(works == 1, table.numbers(self.wage), np.nan)
-        names, terms, wages = common.regression(table, self.wage_terms, wages)
-        slopes = common.least_squares(terms, wages)
+        names, terms, wages = toolkit.regression(table, self.wage_terms, wages)
+        slopes = toolkit.least_squares(terms, wages)
         start |= {f"{self.wage}.{name}": value for name, value in zip(names, slopes, strict=True)}
         return start | {"sigma": np.std(wages - slopes @ terms)}
 
@@ -121,9 +121,9 @@ class Selection(AbstractModel):
         if self.wage_in_utility:
             choice = regressors.extend(table, choice, map(formulas.spell, self._wage_terms()))
         right = choice.partition("~")[2]
-        _, terms, chosen = common.regression(table, right, table.numbers(self.works))
+        _, terms, chosen = toolkit.regression(table, right, table.numbers(self.works))
         built = design(table, right)
-        index = np.tensordot(common.rough_probit(terms, chosen), built.matrix, 1)
+        index = np.tensordot(toolkit.rough_probit(terms, chosen), built.matrix, 1)
         mills = np.exp(-(index**2) / 2 - log_ndtr(index)) / np.sqrt(2 * np.pi)
         table.add("mills_ratio", np.where(built.known, mills, np.nan))
         work = OLS(regressors.extend(table, choice, ["mills_ratio"]), variance=False)
