@@ -9,7 +9,7 @@ from jaxii.frames.table import Panel
 from jaxii.models.bus_replacement import BusReplacement
 
 MODEL = BusReplacement()
-# Standard errors from the outer product of the scores. tests/test_bus_fleet.py recomputes it all.
+# Standard errors from the outer product of the scores. test_bus_fleet.py recomputes it all.
 MAXIMUM_LIKELIHOOD = {"replacement_cost": (9.767, 1.230), "operating_cost": (2.615, 0.614)}
 
 

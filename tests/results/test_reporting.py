@@ -15,7 +15,7 @@ from support import PARABOLA, PROBIT, normal, probit_frame
 import jaxii
 
 matplotlib.use("Agg")
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 ODD = r"<b>a_$\x$ & 5%:[T.1]"
 
 

@@ -19,7 +19,8 @@ from jaxii.montecarlo.store import Store
 
 matplotlib.use("Agg")
 TRUTH = {"a": 1.0, "b": 2.0, "s": 0.5}
-TESTS = Path(__file__).parent
+TESTS = Path(__file__).parents[1]
+IMPORT = "import sys; sys.path[:0] = ['montecarlo', '..']; import test_monte_carlo as t"
 
 
 def study(replications=100, truth=TRUTH, data=None, auxiliary=PARABOLA, model=LINEAR, **options):
@@ -154,7 +155,7 @@ def test_a_store_carries_on_after_an_accident_and_extends(whole, tmp_path, monke
 
 
 def test_a_store_carries_on_after_kill_9(whole, tmp_path):
-    program = f"import test_monte_carlo as t; t.study(10**5, store={str(tmp_path)!r})"
+    program = f"{IMPORT}; t.study(10**5, store={str(tmp_path)!r})"
     with subprocess.Popen([sys.executable, "-c", program], cwd=TESTS) as process:
         while process.poll() is None and len(list(tmp_path.glob("*.csv"))) < 2:
             time.sleep(0.01)

@@ -18,7 +18,7 @@ from jaxii import cli
 from jaxii.datasets import bus
 from jaxii.examples.bus import MAXIMUM_LIKELIHOOD, MODEL
 
-SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+SHARED = Path(__file__).resolve().parents[3] / "shared" / "data"
 real = pytest.mark.skipif(
     not (SHARED / "rust-1987").is_dir(), reason="Rust's files are not in ../shared/data/rust-1987"
 )
