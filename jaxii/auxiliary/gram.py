@@ -203,7 +203,7 @@ class _Pool:
         lone = column.simulated[0] if column.values is None and len(column.simulated) == 1 else None
         factor = column.factor or lone
         # Splines and dummies depend on the rows that they were built on, so a name is not enough.
-        name: Hashable = column.name if column.values is None else id(column)
+        name: Hashable = column.simulated if column.values is None else id(column)
         name = factor.base if factor else name
         shift, filled = 0, []
         if lone is not None:
@@ -224,7 +224,7 @@ class _Pool:
                 keys.append((name, t - shift))
             else:
                 values = lone.fill if lone else 1.0 if column.values is None else column.values[t]
-                keys.append(self._fixed((values - centre) / scale))
+                keys.append(self._fixed((np.asarray(values) - centre) / scale))
         return keys, (centre, scale)
 
     def _fixed(self, values: Any) -> Hashable:

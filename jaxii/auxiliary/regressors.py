@@ -98,21 +98,26 @@ def read(reader: Reader, texts: Sequence[str], times: Iterable[object] | None = 
         if name in reader.gates and reader.gates[name] not in mentioned:
             seen = seen & shifted(np, table.numbers(reader.gates[name]) > 0, back, -mask.ndim)
 
-    regressors: dict[str, Column] = {}
+    regressors: dict[tuple[str, bool], Column] = {}
     uses = []
     for parsed in formulas:
         built = formula.build(table, parsed.terms, seen, reader.outcomes)
-        regressors |= {column.name: column for column in built}
-        uses += [tuple(list(regressors).index(c.name) for c in built)] * len(parsed.outcomes)
+        regressors |= {_key(column): column for column in built}
+        uses += [tuple(list(regressors).index(_key(c)) for c in built)] * len(parsed.outcomes)
     if seen is not mask:  # Rows that the data did not select are needed for the simulations.
         for parsed in formulas:
             for column in formula.build(table, parsed.terms, mask, reader.outcomes):
-                if column.name in regressors:
-                    regressors[column.name] = column
+                if _key(column) in regressors:
+                    regressors[_key(column)] = column
     columns = [*regressors.values(), *formula.build(table, tuple(left), mask, reader.outcomes)]
     cells = np.flatnonzero(seen)
     observed = np.stack([observed_values(table, c, seen).reshape(-1)[cells] for c in columns])
     return Regression(title, columns, tuple(uses), periods, mask, observed, (*mentioned,), reads)
+
+
+def _key(column: Column) -> tuple[str, bool]:
+    """What makes a column the same in two equations. The data may have one called Intercept."""
+    return column.name, is_constant(column)
 
 
 def is_constant(column: Column) -> bool:
@@ -171,7 +176,7 @@ def extend(table: Table, text: str, candidates: Iterable[str]) -> str:
     reader = Reader(table)
     mask = reader.mask(needs)
     reader.use(mask, needs, text)
-    blocks = [formula.build(table, terms, mask) for terms in (parsed.terms, *extras)]
+    blocks = [formula.build(table, terms, mask, final=False) for terms in (parsed.terms, *extras)]
     kept = independent(np.stack([observed_values(table, c, mask)[mask] for b in blocks for c in b]))
     verdicts = np.split(kept, np.cumsum([len(block) for block in blocks]))[1:-1]
     return " + ".join([text, *(c for c, ok in zip(candidates, verdicts, strict=True) if ok.all())])

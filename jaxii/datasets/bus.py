@@ -1,5 +1,6 @@
 """Rust's (1987) buses, from his original files."""
 
+import codecs
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -46,13 +47,18 @@ def bus_engines(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
         reading before a new engine.
     """
     folder = _downloaded() if path is None else Path(path).expanduser()
-    absent = [file.name for file in _GROUPS if not (folder / file.name).is_file()]
+    if folder.is_file():
+        names = listing(file.name for file in _GROUPS)
+        raise StorageError(f"{folder} is a file. Give the folder that holds Rust's {names}.")
+    # The files come from MS-DOS, and some copies have their names in capitals.
+    found = {file.name.lower(): file for file in sorted(folder.glob("*")) if file.is_file()}
+    absent = [file.name for file in _GROUPS if file.name not in found]
     if absent:
         raise StorageError(f"{folder} lacks Rust's bus data. {_advice(absent, folder)}")
     buses = [
-        _bus(block, group, folder / file.name)
+        _bus(block, group, found[file.name])
         for group, file in enumerate(_GROUPS, 1)
-        for block in _blocks(folder / file.name, file.block)
+        for block in _blocks(found[file.name], file.block)
     ]
     return pd.DataFrame({name: np.concatenate([bus[name] for bus in buses]) for name in buses[0]})
 
@@ -81,12 +87,17 @@ def _advice(names: list[str], folder: Path) -> str:
 
 def _blocks(file: Path, block: int) -> np.ndarray:
     try:
-        # Some copies end with the end-of-file byte of MS-DOS.
-        numbers = np.array([int(word) for word in file.read_bytes().rstrip(b"\x1a").split()], int)
+        content = file.read_bytes()
     except OSError as error:
         raise StorageError(f"Cannot read {file}: {error.strerror}.") from error
-    except (ValueError, OverflowError) as error:
-        raise _damaged(file, "it holds something other than whole numbers") from error
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    words = text.replace("\x1a", " ").split()  # Some copies have MS-DOS's end-of-file byte.
+    values = pd.to_numeric(pd.Series(words, dtype=object), errors="coerce").to_numpy(float)
+    whole = (values == np.round(values)) & (np.abs(values) < 1e9)
+    if not whole.all():
+        raise _damaged(file, f"it holds {words[whole.argmin()][:20]!r} among its whole numbers")
+    numbers = values.astype(int)
     if not numbers.size or numbers.size % block:
         raise _damaged(file, f"it has {numbers.size} numbers, and each bus takes {block}")
     return numbers.reshape(-1, block)

@@ -3,18 +3,24 @@
 import ast
 import dataclasses
 import functools
+import keyword
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from types import CodeType, ModuleType
-from typing import Any
+from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxii.errors import DataError
 
 Read = tuple[str, int]  # a column, and how many periods back
+Fill = float | None  # or a level, for a column of text
+_Array = TypeVar("_Array", np.ndarray, Array)
 _FUNCTIONS = ("abs", "exp", "expm1", "log", "log10", "log1p", "log2", "sqrt")
 _MODULES = ("np", "jnp", "numpy")
+_STRING = r"""(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")"""
 _TRACEABLE = {"I", *_FUNCTIONS, *_MODULES}
 
 
@@ -39,17 +45,22 @@ class Expression:
     lagged: bool
     base: str
     shift: int
-    fill: Any
+    fill: Fill
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    @property
+    def column(self) -> str | None:
+        """The column, if the factor is nothing but a column or a lag of one."""
+        return next((name for name in self.columns if quote(name) == self.base), None)
+
+    def __reduce__(self) -> tuple[Callable[[str], "Expression"], tuple[str]]:
         return parse, (self.text,)
 
     def evaluate(
         self,
         xp: ModuleType,
-        column: Callable[[str], Any],
-        lag: Callable[[Any, int, Any, tuple[Read, ...]], Any],
-    ) -> Any:
+        column: Callable[[str], _Array],
+        lag: Callable[[_Array, int, Fill, tuple[Read, ...]], _Array],
+    ) -> _Array:
         """Evaluate with array library `xp`, given how to fetch a column and how to lag."""
         names = {name: getattr(xp, name) for name in _FUNCTIONS} | dict.fromkeys(_MODULES, xp)
         names |= {"I": lambda value: value, "_column": column, "_lag": lag, "__builtins__": {}}
@@ -58,7 +69,22 @@ class Expression:
 
 def quote(name: str) -> str:
     """Column `name` as it must be written in a formula."""
-    return name if name.isidentifier() else f"`{name}`"
+    # Python would read nº as no, and takes lambda for a word of its own.
+    altered = unicodedata.normalize("NFKC", name) != name
+    if name.isidentifier() and not altered and not keyword.iskeyword(name):
+        return name
+    return f"Q({name!r})" if "`" in name else f"`{name}`"
+
+
+def replace_names(text: str, replacement: Callable[[str], str]) -> str:
+    """Replace each name in `text` that has backticks, or has letters that Python would alter."""
+
+    def replace(found: re.Match[str]) -> str:
+        name = found["quoted"] if found["word"] is None else found["word"]
+        intact = found["word"] and unicodedata.normalize("NFKC", name) == name
+        return found[0] if name is None or intact else replacement(name)
+
+    return re.sub(rf"{_STRING}|`(?P<quoted>[^`]*)`|(?P<word>\w+)", replace, text)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -82,25 +108,29 @@ def parse(text: str) -> Expression:
     )
 
 
-def syntax(text: str) -> Any:
+def syntax(text: str) -> ast.expr:
     """The syntax tree of a factor, in which backticks have become `Q("…")`."""
     try:
-        return ast.parse(re.sub("`([^`]*)`", lambda m: f"Q({m[1]!r})", text), mode="eval").body
+        return ast.parse(replace_names(text, lambda name: f"Q({name!r})"), mode="eval").body
     except SyntaxError as error:
         raise DataError(f"Cannot parse {text!r} in a formula: {error.msg}.") from error
 
 
 def source(tree: ast.expr) -> str:
     """The inverse of `syntax`."""
-    return re.sub(r"\bQ\((['\"])(.*?)\1\)", r"`\2`", ast.unparse(tree))
+    return re.sub(
+        rf"\bQ\(({_STRING})\)", lambda m: quote(ast.literal_eval(m[1])), ast.unparse(tree)
+    )
 
 
-def is_call(node: ast.AST, name: str) -> bool:
+def is_call(node: ast.AST, name: str) -> TypeGuard[ast.Call]:
     """Whether `node` calls the function `name`."""
     return isinstance(node, ast.Call) and getattr(node.func, "id", None) == name
 
 
-def shifted(xp: ModuleType, values: Any, periods: int, axis: int, empty: Any = None) -> Any:
+def shifted(
+    xp: ModuleType, values: Any, periods: int, axis: int, empty: float | None = None
+) -> Any:
     """Move `values` later by `periods`. The first ones take `empty`, or else wrap around."""
     if periods == 0:
         return values
@@ -111,16 +141,18 @@ def shifted(xp: ModuleType, values: Any, periods: int, axis: int, empty: Any = N
     return xp.where(early.reshape(-1, *[1] * (-1 - axis)), empty, moved)
 
 
-def all_known(known: Callable[[str], np.ndarray], reads: Iterable[Read], start: Any) -> np.ndarray:
+def all_known(
+    known: Callable[[str], np.ndarray], reads: Iterable[Read], start: np.ndarray
+) -> np.ndarray:
     """The cells of `start` for which every one of `reads` has a value."""
     for name, periods in reads:
         start = start & shifted(np, known(name), periods, -start.ndim, False)
     return start
 
 
-def _lag_arguments(call: ast.Call) -> tuple[ast.expr, int, Any]:
+def _lag_arguments(call: ast.Call) -> tuple[ast.expr, int, Fill]:
     given: dict[Any, Any] = dict(zip(("v", "k", "fill"), call.args, strict=False))
-    given |= {keyword.arg: keyword.value for keyword in call.keywords}
+    given |= {named.arg: named.value for named in call.keywords}
     try:
         inner = given.pop("v")
         periods = ast.literal_eval(given.pop("k", "1"))
@@ -148,12 +180,12 @@ class _Rewriter(ast.NodeTransformer):
         self.reads.add((node.id, 0))
         return _call("_column", ast.Constant(node.id))
 
-    def visit_Attribute(self, node: Any) -> ast.AST:
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         module = getattr(node.value, "id", None)
         self.plain &= module in _MODULES
         return node if module in (*_MODULES, "contr") else self.generic_visit(node)
 
-    def visit_Call(self, node: Any) -> ast.expr:
+    def visit_Call(self, node: ast.Call) -> ast.expr:
         if is_call(node, "Q"):
             return self.visit_Name(ast.Name(ast.literal_eval(node.args[0])))
         if is_call(node, "lag"):
@@ -163,10 +195,10 @@ class _Rewriter(ast.NodeTransformer):
         else:
             node.func = self.visit(node.func)
         node.args = [self.visit(argument) for argument in node.args]
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        node.keywords = [self.visit(named) for named in node.keywords]
         return node
 
-    def _lag(self, inner: ast.expr, periods: int, fill: Any) -> ast.expr:
+    def _lag(self, inner: ast.expr, periods: int, fill: Fill) -> ast.expr:
         outer, self.reads, self.lagged = self.reads, set(), True
         inner = self.visit(inner)
         reads: Any = tuple(sorted((name, back + periods) for name, back in self.reads))

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from jaxii._backend import memory
-from jaxii.errors import DataError
+from jaxii.errors import DataError, listing
 from jaxii.frames import expressions
-from jaxii.frames.columns import refuse_numbers_as_text
-from jaxii.frames.expressions import Expression, Read
+from jaxii.frames.columns import EXACT, is_labelled, refuse_numbers_as_text
+from jaxii.frames.expressions import Expression, Fill, Read
 from jaxii.frames.table import Table
 
 Term = tuple[Expression, ...]  # a product of factors; the intercept has none
@@ -31,7 +31,7 @@ class Formula:
     @property
     def right(self) -> str:
         """The text right of the `~`."""
-        return self.text.split("~", 1)[-1].strip()
+        return re.sub(r"^(`[^`]*`|[^`~])*~", "", self.text).strip()
 
     @property
     def outcome(self) -> str:
@@ -59,29 +59,47 @@ def parse(text: str) -> Formula:
     """Parse a formula, keeping its terms in the order written."""
     import formulaic
 
+    # formulaic mistakes some names for syntax, even in backticks, so it is given stand-ins.
+    tokens: dict[str, str] = {}
+    masked = expressions.replace_names(
+        text, lambda label: " " + tokens.setdefault(expressions.quote(label), f"_q{len(tokens)}_")
+    )
+    labels = {token: label for label, token in tokens.items()}
+
+    def restore(code: str) -> str:
+        return re.sub(r"_q\d+_", lambda found: labels.get(found[0], found[0]), code)
+
+    def factors(term: formulaic.parser.types.Term) -> Term:
+        codes = (
+            expressions.quote(f.expr) if f.eval_method.value == "lookup" else f.expr
+            for f in term.factors
+            if f.expr != "1"
+        )
+        return tuple(dict.fromkeys(expressions.parse(restore(code)) for code in codes))
+
     try:
-        parsed: Any = formulaic.Formula(text, _ordering="none")
+        parsed: Any = formulaic.Formula(masked, _ordering="none")
         left, right = (parsed.lhs, parsed.rhs) if hasattr(parsed, "lhs") else ((), parsed)
         if isinstance(right, tuple):
             raise DataError(
                 f"Formula {text!r} has a |, but fixed effects cannot be absorbed. Use C() for a "
                 "few groups, or subtract each unit's means in a jaxii.Statistic."
             )
-        terms = tuple(map(_term, right))
-        outcomes = tuple(factor for term in left for factor in _term(term))
+        terms = tuple(dict.fromkeys(map(factors, right)))
+        outcomes = tuple(factor for term in left for factor in factors(term))
     except DataError:
         raise
     except Exception as error:
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).partition("\n")[0].rstrip(".")
         raise DataError(
-            f"Cannot parse the formula {text!r}: {reason}. Write it as 'y ~ x + I(x**2)'."
+            f"Cannot parse the formula {text!r}: {restore(reason)}. Write it as 'y ~ x + I(x**2)'."
         ) from error
     return Formula(text, outcomes, terms)
 
 
 def name(term: Term) -> str:
     """The name of a term's coefficient."""
-    return ":".join(re.sub("^`([^`]*)`$", r"\1", factor.text) for factor in term) or "Intercept"
+    return ":".join((not f.lagged and f.column) or f.text for f in term) or "Intercept"
 
 
 def spell(term: Term) -> str:
@@ -111,9 +129,16 @@ def evaluate(table: Table, factor: Expression, mask: np.ndarray) -> np.ndarray:
 
 
 def build(
-    table: Table, terms: tuple[Term, ...], mask: np.ndarray, outcomes: Collection[str] = ()
+    table: Table,
+    terms: tuple[Term, ...],
+    mask: np.ndarray,
+    outcomes: Collection[str] = (),
+    final: bool = True,
 ) -> list[Column]:
-    """The design's columns, valid where `mask` holds. Factors in `outcomes` are left to JAX."""
+    """The design's columns, valid where `mask` holds. Factors in `outcomes` are left to JAX.
+
+    A design that is only tried out, and not `final`, takes labelled numbers as numbers.
+    """
     factors = dict.fromkeys(factor for term in terms for factor in term)
     simulated = {factor for factor in factors if not factor.columns.isdisjoint(outcomes)}
     for factor in simulated:
@@ -124,6 +149,8 @@ def build(
                 "categories, have the simulator return an indicator of each as an outcome."
             )
     fixed = [factor for factor in factors if factor not in simulated]
+    for label in {factor.column for factor in fixed if factor.column and final}:
+        _check_labels(table, label)
     if not all(f.plain and all(map(table.is_numeric, f.columns)) for f in fixed):
         return _expand(table, terms, mask, simulated)
     values = {factor: evaluate(table, factor, mask) for factor in fixed}
@@ -133,31 +160,45 @@ def build(
         product = functools.reduce(np.multiply, parts) if parts else None
         inside = tuple(factor for factor in term if factor in simulated)
         columns.append(Column(name(term), product, inside, term[0] if len(term) == 1 else None))
-    return columns
+    return _told_apart(columns, [len(t) == 1 and name(t) in t[0].columns for t in terms])
 
 
-def _term(term: Any) -> Term:
-    return tuple(
-        expressions.parse(expressions.quote(f.expr) if f.eval_method.value == "lookup" else f.expr)
-        for f in term.factors
-        if f.expr != "1"
-    )
+def _told_apart(columns: list[Column], lone: list[bool]) -> list[Column]:
+    """Put backticks on a `lone` column of the data if another term has its name, as Intercept."""
+    names = [column.name for column in columns]
+    return [
+        dataclasses.replace(c, name=f"`{c.name}`") if is_lone and names.count(c.name) > 1 else c
+        for c, is_lone in zip(columns, lone, strict=True)
+    ]
 
 
-def _evaluate(table: Table, factor: Expression) -> np.ndarray:
+def _check_labels(table: Table, label: str) -> None:
+    """Refuse a term that could as well be a number as a set of dummies."""
+    if table.remember(("labelled", label), lambda: is_labelled(table.series(label))):
+        spelt, levels = expressions.quote(label), table.series(label).cat.categories
+        number = f"I({spelt}) for the number, or " if table.is_numeric(label) else ""
+        raise DataError(
+            f"Column {label!r} is an ordered categorical of {listing(levels, 4)}, as a number "
+            f"with a Stata value label is. Write {number}C({spelt}) for dummies. To keep it a "
+            "number, read the file with convert_categoricals=False."
+        )
+
+
+def _evaluate(table: Table, factor: Expression, raw: bool = False) -> np.ndarray:
+    """A factor on the grid. If `raw`, it is a column or its lag, whose values stay as they are."""
     if factor.lagged and not table.ordered:
         raise DataError(
             f"{factor.text} needs an order in time. Wrap the frame in jaxii.Panel or "
             "jaxii.TimeSeries."
         )
-    bare = factor.base in map(expressions.quote, factor.columns)
 
     def column(label: str) -> np.ndarray:
-        if bare and not table.is_numeric(label):
-            return table.to_grid(table.series(label).to_numpy(object), None)
-        return table.numbers(label)
+        if not raw:
+            return table.numbers(label)
+        codes, ids = table.identify(label)
+        return np.append(ids.to_numpy(object), [None])[codes]  # type: ignore[list-item]
 
-    def lag(values: np.ndarray, periods: int, fill: Any, needs: tuple[Read, ...]) -> np.ndarray:
+    def lag(values: np.ndarray, periods: int, fill: Fill, needs: tuple[Read, ...]) -> np.ndarray:
         moved = np.roll(np.broadcast_to(values, table.shape), periods, 0)
         if fill is None:
             return moved
@@ -187,26 +228,36 @@ class _Placeholders(ast.NodeTransformer):
 
     def __init__(self, table: Table, mask: np.ndarray):
         self.table, self.mask = table, mask
-        self.frame: dict[str, Any] = {}
-        self.texts: dict[str, str] = {}
+        self.frame: dict[str, np.ndarray | pd.Categorical] = {}
+        self.factors: dict[str, Expression] = {}
+        self.categories = False  # whether the factor at hand is a C() of a column
+        self._tokens: dict[tuple[str, bool], str] = {}
 
-    def token(self, text: str, values: Any) -> str:
-        token = next((t for t, x in self.texts.items() if x == text), f"_v{len(self.texts)}_")
-        self.texts[token], self.frame[token] = text, values
+    def token(self, factor: Expression, values: np.ndarray | pd.Categorical) -> str:
+        key = factor.text, values.dtype == float
+        token = self._tokens.setdefault(key, f"_v{len(self._tokens)}_")
+        self.factors[token], self.frame[token] = factor, values
         return token
 
     def visit_Name(self, node: ast.expr) -> ast.expr:
         factor = expressions.parse(expressions.source(node))
-        values: Any = _evaluate(self.table, factor)[self.mask]
-        original = self.table.series(min(factor.columns))
-        if values.dtype == object and isinstance(original.dtype, pd.CategoricalDtype):
-            levels = dict.fromkeys([*original.cat.categories, *pd.unique(values)])
-            values = pd.Categorical(values, list(levels)).remove_unused_categories()
-        elif values.dtype == object:
-            values = pd.Categorical(values)
+        label, table = factor.column, self.table
+        original = table.series(min(factor.columns))
+        categorical = isinstance(original.dtype, pd.CategoricalDtype)
+        if label and (not table.is_numeric(label) or (categorical and self.categories)):
+            raw = _evaluate(table, factor, raw=True)[self.mask]
+            levels = None
+            if categorical:
+                stated = (x.strip() if isinstance(x, str) else x for x in original.cat.categories)
+                levels = list(dict.fromkeys([*stated, *pd.unique(raw)]))
+            coded = pd.Categorical(raw, levels).remove_unused_categories()
+            return ast.Name(self.token(factor, coded), ast.Load())
+        values = _evaluate(table, factor)[self.mask]
+        if label and self.categories and np.abs(values).max() >= EXACT:
+            values = np.array(_evaluate(table, factor, raw=True)[self.mask].tolist())
         elif original.dtype.kind in "iu" and (values == np.round(values)).all():
-            values = values.astype(np.int64)
-        return ast.Name(self.token(name((factor,)), values), ast.Load())
+            values = values.astype(np.int64) if np.abs(values).max() < 2**63 else values
+        return ast.Name(self.token(factor, values), ast.Load())
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         named = getattr(node.value, "id", None) in ("np", "contr")
@@ -221,7 +272,7 @@ class _Placeholders(ast.NodeTransformer):
         return node
 
     def restore(self, text: str) -> str:
-        return re.sub(r"_v\d+_", lambda found: self.texts.get(found[0], found[0]), text)
+        return re.sub(r"_v\d+_", lambda found: name((self.factors[found[0]],)), text)
 
 
 def _expand(
@@ -231,18 +282,23 @@ def _expand(
     import formulaic
 
     swap = _Placeholders(table, mask)
-    tokens = {f: swap.token(name((f,)), np.ones(mask.sum())) for f in simulated}
+    tokens = {f: swap.token(f, np.ones(mask.sum())) for f in simulated}
 
     def rewrite(factor: Expression) -> str:
         if factor in tokens:
             return tokens[factor]
         if factor.plain and all(map(table.is_numeric, factor.columns)):
-            return swap.token(name((factor,)), evaluate(table, factor, mask)[mask].astype(float))
+            return swap.token(factor, evaluate(table, factor, mask)[mask].astype(float))
         tree = expressions.syntax(factor.text)
         if not expressions.is_call(tree, "C"):
             for label in factor.columns:
                 if not table.is_numeric(label):
                     refuse_numbers_as_text(label, table.series(label))
+                    if is_labelled(table.series(label)) and not re.search("['\"]", factor.text):
+                        table.numbers(label)  # It names the labels that stand in the way.
+        swap.categories = expressions.is_call(tree, "C") and any(
+            expressions.parse(expressions.source(first)).column for first in tree.args[:1]
+        )
         text = ast.unparse(swap.visit(tree))
         for label in factor.columns:
             if expressions.is_call(tree, "C") or not table.is_numeric(label):
@@ -271,4 +327,5 @@ def _expand(
         inside = tuple(sorted((f for f in simulated if tokens[f] in label), key=lambda f: f.text))
         bare = label == "Intercept" or set(label.split(":")) <= set(tokens.values())
         columns.append(Column(swap.restore(label), None if bare else values, inside))
-    return columns
+    lone = {t for t, factor in swap.factors.items() if factor.column and not factor.lagged}
+    return _told_apart(columns, [label in lone for label in matrix.columns])

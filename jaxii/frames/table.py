@@ -3,14 +3,18 @@
 import copy
 import math
 from collections.abc import Callable, Collection, Hashable, Iterable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxii._backend import memory
 from jaxii.errors import DataError, listing, spelled, unknown
-from jaxii.frames import columns, periods
+from jaxii.frames import columns, identifiers, periods
+from jaxii.frames.periods import Frequency
+
+_T = TypeVar("_T")
 
 
 class Table:
@@ -27,8 +31,9 @@ class Table:
     ordered = False
     time: str | None = None
     _keys: tuple[str | None, ...] = ()
+    _options: dict[str, Frequency] = {}
 
-    def __init__(self, frame: Any):
+    def __init__(self, frame: object):
         self.frame = columns.Frame(frame)
         self.shape: tuple[int, ...] = (self.frame.rows,)
         self._cells: np.ndarray | None = None
@@ -38,7 +43,7 @@ class Table:
         self._remembered: dict[Hashable, Any] = {}
 
     def __contains__(self, name: object) -> bool:
-        return name in self._added or name in self.frame.names
+        return name in self._added or name in self.frame
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -50,7 +55,7 @@ class Table:
         """Which cells have a row in the frame."""
         return self.remember("present", lambda: self.to_grid(np.ones(self.frame.rows, bool), False))
 
-    def remember(self, key: Hashable, make: Callable[[], Any]) -> Any:
+    def remember(self, key: Hashable, make: Callable[[], _T]) -> _T:
         """What `make` returns, computed once until a column is added. Do not change it in place."""
         if key not in self._remembered:
             self._remembered[key] = make()
@@ -70,11 +75,11 @@ class Table:
         other._numbers = {name: self._numbers[name] for name in self._added}
         return other
 
-    def like(self, frame: Any) -> "Table":
+    def like(self, frame: object) -> "Table":
         """Another frame, laid out by the same columns as this one."""
-        return type(self)(frame, *self._keys)
+        return type(self)(frame, *self._keys, **self._options)
 
-    def add(self, name: str, values: Any) -> None:
+    def add(self, name: str, values: ArrayLike) -> None:
         """Add or replace numeric column `name`, whose `values` have the table's shape."""
         self._numbers[name] = np.where(self.present, np.asarray(values, float), np.nan)
         self._added[name], self._remembered = None, {}
@@ -103,7 +108,16 @@ class Table:
         """Which cells of column `name` have a value."""
         if name in self._numbers or self.is_numeric(name):
             return self.remember(("known", name), lambda: ~np.isnan(self.numbers(name)))
-        return self.to_grid(self.series(name).notna().to_numpy(), False)
+        return self.remember(
+            ("known", name), lambda: self.to_grid(identifiers.known(self.series(name)), False)
+        )
+
+    def identify(self, name: str) -> tuple[np.ndarray, pd.Index]:
+        """Column `name` as ids: a code for each cell, or -1 where it is missing, and the ids."""
+        # A unit's rows are in different periods, which tells whether two spellings are one unit.
+        times = self.series(self.time) if self.time and name in self._keys[:-1] else None
+        codes, ids = identifiers.factorize(name, self.series(name), times)
+        return self.to_grid(codes, -1), ids
 
     def binary(self, name: str) -> np.ndarray:
         """Column `name` as floats, refused unless it takes both 0 and 1 and nothing else."""
@@ -111,7 +125,7 @@ class Table:
         check_binary(name, values[~np.isnan(values)])
         return values
 
-    def to_grid(self, rows: np.ndarray, empty: Any) -> np.ndarray:
+    def to_grid(self, rows: np.ndarray, empty: float | None) -> np.ndarray:
         """Lay one value for each row of the frame on the grid, with `empty` in other cells."""
         if self._cells is None:
             return rows
@@ -127,7 +141,7 @@ class Table:
         """The positions on the first axis of some values of the time column."""
         if not self.ordered:
             raise DataError("periods= needs a time column. Wrap the frame in jaxii.Panel.")
-        if self.time is None:
+        if self.time is None and not self._periods:
             self._periods = {row: row for row in range(self.shape[0])}
         spelt = {_spelling(time): place for time, place in self._periods.items()}
         places = set()
@@ -161,21 +175,27 @@ class Panel(Table):
         frame: A pandas or polars frame, or a dict of arrays, in any row order. It may be
             unbalanced and have gaps.
         unit: The column that identifies the unit: numbers or text.
-        time: The column of periods: numbers, dates or pandas periods.
+        time: The column of periods: numbers, dates, pandas periods or codes such as 201912.
+        frequency: The length of a period, where the data leave it in doubt: `"annual"`,
+            `"semiannual"`, `"quarterly"`, `"monthly"`, `"weekly"`, `"daily"`, `"trading"` (days),
+            or a step as a number or a `Timedelta`. `"consecutive"` makes each value of `time` the
+            period after the last.
     """
 
     ordered = True
 
     @spelled
-    def __init__(self, frame: Any, unit: str, time: str):
+    def __init__(self, frame: object, unit: str, time: str, *, frequency: Frequency = None):
         super().__init__(frame)
+        frequency = periods.check_frequency(frequency)
+        self._options = {} if frequency is None else {"frequency": frequency}
         self.unit, self.time = self._keys = unit, time
-        units, labels = pd.factorize(self.series(unit), sort=True)
+        units, labels = self.identify(unit)
         if (units < 0).any():
             raise DataError(
                 f"Unit column {unit!r} is missing in {(units < 0).sum()} rows. Fill or drop them."
             )
-        steps, self._periods = periods.positions(time, self.series(time))
+        steps, self._periods = periods.positions(time, self.series(time), frequency, units)
         self.shape = (int(steps.max()) + 1, len(labels))
         self._place(steps * len(labels) + units, [unit, time])
 
@@ -186,22 +206,30 @@ class TimeSeries(Table):
     Args:
         frame: A pandas or polars frame, or a dict of arrays.
         time: The column of periods, which orders the rows and reveals gaps. Without it the rows
-            are taken as consecutive.
+            are taken as consecutive, in the order of the index if that holds dates.
+        frequency: The length of a period, as for `Panel`. Without `time` it applies to the
+            index, and `"consecutive"` takes the rows as they are listed.
     """
 
     ordered = True
 
     @spelled
-    def __init__(self, frame: Any, time: str | None = None):
+    def __init__(self, frame: object, time: str | None = None, *, frequency: Frequency = None):
         super().__init__(frame)
+        frequency = periods.check_frequency(frequency)
         self.time, self._keys = time, (time,)
+        self._options = {} if frequency is None else {"frequency": frequency}
         if time is not None:
-            steps, self._periods = periods.positions(time, self.series(time))
+            steps, self._periods = periods.positions(time, self.series(time), frequency)
             self.shape = (int(steps.max()) + 1,)
             self._place(steps, [time])
+        elif frequency != "consecutive":
+            self._cells, self._periods = periods.from_index(self.frame.copy(), frequency)
+            if self._cells is not None:
+                self.shape, self.frame.keeps_index = (int(self._cells.max()) + 1,), True
 
 
-def as_table(data: Any) -> Table:
+def as_table(data: object) -> Table:
     """A private table for whatever the user passed as data."""
     return data.copy() if isinstance(data, Table) else Table(data)
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from jaxii.errors import check_choice, require
+from jaxii.errors import OptionError, check_choice, require, unknown
 from jaxii.results.result import Result
 
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
@@ -29,7 +29,8 @@ def table(results: Result | Sequence[Result], format: str = "latex", **options: 
     Args:
         results: One result or several.
         format: `"latex"` or `"html"`.
-        **options: Passed to `maketables.ETable`. Any `labels` are used as they are.
+        **options: Passed to `maketables.ETable`. Any `labels` are used as they are. `keep` and
+            `drop` take regular expressions or whole names, and only names with `exact_match=True`.
     """
     check_choice("format", format, ("latex", "html"))
     fits = [results] if isinstance(results, Result) else list(results)
@@ -39,13 +40,39 @@ def table(results: Result | Sequence[Result], format: str = "latex", **options: 
     stand_ins = {name: f"jaxiiname{i}x" for i, name in enumerate(names)}
     quote = _latex if format == "latex" else html.escape
     texts = {token: labels.get(name, quote(name)) for name, token in stand_ins.items()}
-    for option in options.keys() & {"keep", "drop", "order"}:
-        wanted = [options[option]] if isinstance(options[option], str) else options[option]
-        options[option] = [stand_ins[n] for one in wanted for n in names if re.search(one, n)]
+    choices = (options.pop(option, None) for option in ("keep", "drop", "order"))
+    keep, drop, order = ([x] if isinstance(x, str) else [] if x is None else [*x] for x in choices)
+    rows = list(dict.fromkeys(name for fit in fits for name in fit.params.index))
+    rows = _select(rows, keep, drop, order, options.get("exact_match", False) in (True, None))
+    options |= {"keep": [stand_ins[name] for name in rows], "exact_match": True}
     renamed = [_Renamed(fit, stand_ins) for fit in fits]
     made = require("maketables", "tables").ETable(renamed, **options)
     source = made.make(type="tex") if format == "latex" else made.make(type="gt").as_raw_html()
     return re.sub(r"jaxiiname\d+x", lambda found: texts[found[0]], source)
+
+
+def _select(
+    names: list[str], keep: list[str], drop: list[str], order: list[str], exact: bool
+) -> list[str]:
+    """The rows that maketables would show, were it given the names themselves."""
+
+    def matches(pattern: str) -> list[str]:
+        if exact or (pattern in names and re.search(r"[^\w ]", pattern)):
+            return [pattern] if pattern in names else []
+        try:
+            return [name for name in names if re.search(pattern, name)]
+        except re.error:  # As "I(age **" is no pattern, it is part of a name.
+            return [name for name in names if pattern in name]
+
+    kept = [name for pattern in keep for name in matches(pattern)] if keep else names
+    if not kept:
+        raise OptionError("keep= matches no row. " + unknown("parameter", keep[0], names))
+    dropped = {name for pattern in drop for name in matches(pattern)}
+    first = [name for entry in order for name in ([entry] if entry in names else matches(entry))]
+    rows = [n for n in dict.fromkeys([*first, *kept]) if n in kept and n not in dropped]
+    if not rows:
+        raise OptionError(f"drop={drop!r} leaves the table without a row.")
+    return rows
 
 
 def _latex(name: str) -> str:
@@ -58,5 +85,5 @@ class _Renamed:
         self.__maketables_depvar__ = stand_ins[fit.__maketables_depvar__]
         self._fit = fit
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._fit, name)

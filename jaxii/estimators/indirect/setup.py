@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from jaxii._backend import memory
 from jaxii.auxiliary.base import Auxiliary, AuxiliaryModel
@@ -140,7 +139,7 @@ def cluster_codes(reader: Reader, name: str | None) -> tuple[Any, int]:
     table, used, active = reader.table, reader.used, reader.used_units
     if name is None:
         return None, int(active.sum())
-    grid = table.to_grid(pd.factorize(table.series(name), sort=True)[0], -1)
+    grid = table.identify(name)[0]
     if (used & (grid < 0)).any():
         raise DataError(f"Cluster column {name!r} is missing in some rows. Fill or drop them.")
     codes = np.where(used, grid, -1).reshape(-1, grid.shape[-1]).max(0)
