@@ -7,7 +7,7 @@ import os
 
 import jax
 
-from jaxii import auctions, datasets, dynamic, models
+from jaxii import datasets, ghk, toolkit
 from jaxii.api import estimate, infer
 from jaxii.auxiliary.likelihood import Likelihood
 from jaxii.auxiliary.logit import Logit
@@ -49,6 +49,10 @@ from jaxii.results.result import Result
 from jaxii.results.study import MonteCarlo
 from jaxii.results.tables import table
 from jaxii.simulation.simulator import simulate
+
+# isort: split
+# Built-in models are written with the names above, as a user's would be, so they come last.
+from jaxii import auctions, dynamic, models
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
@@ -96,6 +100,7 @@ __all__ = [
     "encompassing_test",
     "estimate",
     "gauss_hermite",
+    "ghk",
     "infer",
     "load",
     "models",
@@ -105,4 +110,5 @@ __all__ = [
     "snlls",
     "sweep",
     "table",
+    "toolkit",
 ]

@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxii: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        hint = " With --store, the same command carries on." * hasattr(arguments, "store")
+        hint = " With --store, the same command carries on." if hasattr(arguments, "store") else ""
         print(f"jaxii: interrupted.{hint}", file=sys.stderr)
         return 130
     return 0

@@ -6,14 +6,13 @@ In this form nothing is subtracted, so the bid keeps its precision however large
 """
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxii.auctions.values import BOTTOM, Family, family
 from jaxii.errors import ModelError, OptionError, listing, spelled
@@ -29,7 +28,7 @@ _REACH = 23.0  # An exponential variable exceeds this once in 10¹⁰ draws.
 def equilibrium_bid(
     value: ArrayLike,
     bidders: ArrayLike,
-    values: Any = "lognormal",
+    values: str | Family = "lognormal",
     params: Values | None = None,
     *,
     scale: ArrayLike = 1.0,
@@ -83,20 +82,22 @@ def _bid(
 
 
 def premium(
-    values: Family, params: Params, depth: Array, rivals: ArrayLike, reserve: ArrayLike | None
+    values: Family, params: Params, depth: Array, rivals: ArrayLike, reserve: Array | None
 ) -> Array:
     """How far above the `reserve` someone bids whose value lies at `depth`, on a unit scale.
 
     The best rival lies deeper by an exponential amount with rate `rivals`. The premium is zero
     for a lone bidder and for a value below the reserve.
     """
-    contested = jnp.asarray(rivals) > 0
     shape = {name: params[name] for name in values.parameters()}
-    return contested * _premium(values, shape, depth, jnp.where(contested, rivals, 1.0), reserve)
+    with jax.named_scope("differentiable"):  # No parameter changes the sign of `rivals`.
+        contested = jnp.asarray(rivals) > 0
+    margin = _premium(values, shape, depth, jnp.where(contested, rivals, 1.0), reserve)
+    return jnp.where(contested, margin, 0.0)
 
 
 def _rival(
-    values: Family, params: Params, depth: Array, rate: Array, reserve: Any
+    values: Family, params: Params, depth: Array, rate: Array, reserve: Array | None
 ) -> tuple[Array, Array]:
     """Quadrature points for the best rival's depth, above the reserve, and their probabilities."""
     floor = BOTTOM if reserve is None else values.threshold(reserve, params)
@@ -108,13 +109,15 @@ def _rival(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _premium(values: Family, params: Params, depth: Array, rate: Array, reserve: Any) -> Array:
+def _premium(
+    values: Family, params: Params, depth: Array, rate: Array, reserve: Array | None
+) -> Array:
     points, chances = _rival(values, params, depth, rate, reserve)
     return (chances * (values.value(points, params) - (0 if reserve is None else reserve))).sum(0)
 
 
 @functools.partial(_premium.defjvp, symbolic_zeros=True)
-def _premium_slope(values: Family, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _premium_slope(values: Family, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     """Leibniz's rule. The quadrature then runs once, however many parameters there are."""
     params, depth, rate, reserve = primals
     d_params, d_depth, d_rate, d_reserve = tangents
@@ -124,7 +127,7 @@ def _premium_slope(values: Family, primals: Any, tangents: Any) -> tuple[Array, 
     total = parts.sum(0)
     change = jnp.zeros_like(total)
 
-    def moves(tangent: Any) -> bool:
+    def moves(tangent: object) -> bool:
         return tangent is not None and not isinstance(tangent, SymbolicZero)
 
     def mean(name: str, number: Array) -> Array:
@@ -142,7 +145,9 @@ def _premium_slope(values: Family, primals: Any, tangents: Any) -> tuple[Array, 
     return total, change
 
 
-def winning_bid(values: Family, params: Params, depth: Array, bidders: int, rivals: Any) -> Array:
+def winning_bid(
+    values: Family, params: Params, depth: Array, bidders: int, rivals: ArrayLike
+) -> Array:
     """`premium` for the highest of a fixed number of bidders, when there is no reserve.
 
     All auctions then share one smooth bid function. It is solved at a few points and interpolated,

@@ -8,13 +8,11 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from jaxii import errors
+from jaxii import AbstractModel, Result, errors
 from jaxii.errors import IdentificationWarning, OptionError, check_count, listing
 from jaxii.estimators.snlls.estimator import criterion_terms, snlls
 from jaxii.frames.table import as_table
-from jaxii.model import AbstractModel
 from jaxii.numerics import linalg
-from jaxii.results.result import Result
 
 _COLUMN = "potential_bidders"
 CLEARLY_WORSE = 3.0  # a t-ratio; it is the largest of several that is judged
@@ -40,7 +38,7 @@ class MarketSize:
 
 
 def number_of_bidders(
-    model: AbstractModel, data: Any, candidates: Iterable[int], **options: Any
+    model: AbstractModel, data: object, candidates: Iterable[int], **options: Any
 ) -> MarketSize:
     """Estimate by `jaxii.snlls` for each number of bidders, with the same draws, and take the best.
 

@@ -3,25 +3,21 @@
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxii import toolkit
+from jaxii import Moments, Sample, Table, Weighted, toolkit
 from jaxii.auctions import records, statistics
 from jaxii.auctions.equilibrium import premium, winning_bid
 from jaxii.auctions.values import Distribution, Family, family
 from jaxii.auxiliary.base import Auxiliary
-from jaxii.auxiliary.moments import Moments
 from jaxii.errors import DataError, OptionError, check_choice, check_count, listing, spelled
 from jaxii.frames import formula as formulas
-from jaxii.frames.sample import Sample
-from jaxii.frames.table import Table
-from jaxii.model import AbstractModel, Weighted
 from jaxii.params import Param, Params, Values
 from jaxii.smoothing import Smooth
 
@@ -29,7 +25,7 @@ Draws = dict[str, Array]
 _RULES = ("first-price", "dutch", "second-price", "ascending")
 
 
-class Auction(AbstractModel):
+class Auction(statistics.Format):
     """I bidders, each of whom knows only her own value.
 
         value = exp(x·β + heterogeneity·η) · ε,    ε ~ F(·; sigma),    η ~ N(0, 1) for each auction
@@ -57,24 +53,13 @@ class Auction(AbstractModel):
         risk_aversion: Whether bidders have utility (value − bid)^(1 − risk_aversion).
     """
 
-    bid: str
-    terms: str
-    bidders: int | str
-    reserve: float | str | None
-    values: Family
-    rule: str
-    auction: str | None
-    sold: str | None
-    heterogeneity: bool
-    risk_aversion: bool
-
     @spelled
     def __init__(
         self,
         formula: str,
         bidders: int | str = 6,
         reserve: float | str | None = None,
-        values: Any = "lognormal",
+        values: str | Family = "lognormal",
         rule: str = "first-price",
         *,
         auction: str | None = None,
@@ -107,11 +92,11 @@ class Auction(AbstractModel):
         """
         lots = data.shape[1:] if self.auction else data.shape
         ranks = data.shape[0] if self.auction else 1 if self._shaded else 2
-        ranks = max(ranks, 2 * (self.rule == "ascending"))
+        ranks = max(ranks, 2) if self.rule == "ascending" else ranks
         bidders = jnp.asarray(self._column(data, self.bidders))
         bidders = bidders[0] if self.auction and bidders.ndim else bidders
         left = bidders - jnp.arange(ranks).reshape(-1, *[1] * len(lots))
-        shape = (ranks + self.heterogeneity, *lots)
+        shape = (ranks + 1 if self.heterogeneity else ranks, *lots)
         uniform = jax.random.uniform(key, shape, minval=jnp.finfo(float).eps)
         draws = {"depths": jnp.cumsum(-jnp.log(uniform[:ranks]) / jnp.maximum(left, 1), 0)}
         if self.heterogeneity:
@@ -147,15 +132,16 @@ class Auction(AbstractModel):
             rivals = (bidders - 1) / (1 - params["risk_aversion"] if self.risk_aversion else 1)
             alike = isinstance(bidders, int) and bidders > 1 and not (self.reserve or self.auction)
             if alike and not isinstance(self.values, Distribution):  # A user's may have kinks.
-                return winning_bid(self.values, params, depths[0], bidders, rivals)
+                return winning_bid(self.values, params, depths[0], int(bidders), rivals)
             return premium(self.values, params, self._own(depths, data), rivals, reserve)
         if self.auction and self.rule == "second-price":
-            depth, contested = depths, True
+            depth, contested = depths, jnp.array(True)
         else:  # The winner pays, or is last seen at, the second-highest value.
             depth = self._own(depths.at[0].set(depths[1]), data)
-            contested = bidders > 1
+            contested = jnp.asarray(bidders) > 1
         value = self.values.value(depth, params)
-        return contested * (value if reserve is None else jnp.maximum(value - reserve, 0.0))
+        above = value if reserve is None else jnp.maximum(value - reserve, 0.0)
+        return jnp.where(contested, above, 0.0)
 
     def _own(self, depths: Array, data: Sample) -> Array:
         return depths[: data.shape[0]] if self.auction else depths[0]
@@ -194,7 +180,7 @@ class Auction(AbstractModel):
 
         ratio = jnp.exp(log_density(params) - log_density(anchor))
         typical = scale * values.value(jnp.asarray(1.7 / bidders), anchor)
-        prices = jnp.maximum((bidders > 1) * jnp.stack([second, typical]), reserve)
+        prices = jnp.maximum(jnp.where(bidders > 1, jnp.stack([second, typical]), 0.0), reserve)
         return Weighted({self.bid: prices}, jnp.stack([ratio, 1 - ratio]))
 
     def observed_if(self) -> dict[str, str]:
@@ -219,7 +205,7 @@ class Auction(AbstractModel):
             )
         return table
 
-    def to_frame(self, table: Table, outcomes: Mapping[str, Any]) -> pd.DataFrame:
+    def to_frame(self, table: Table, outcomes: Mapping[str, np.ndarray]) -> pd.DataFrame:
         frame = super().to_frame(table, outcomes)
         return records.to_bids(frame, self.sold) if self.auction else frame
 
@@ -255,7 +241,7 @@ class Auction(AbstractModel):
     def _shaded(self) -> bool:
         return self.rule in ("first-price", "dutch")
 
-    def _column(self, data: Sample, source: str | float | None) -> Any:
+    def _column(self, data: Sample, source: str | float | None) -> Array | float:
         return data[source] if isinstance(source, str) else source or 0.0
 
     def _check(self) -> None:
@@ -278,7 +264,7 @@ class Auction(AbstractModel):
             raise OptionError("Without a reserve price every lot sells. Leave out sold=.")
 
 
-def _reserve(reserve: Any) -> float | str | None:
+def _reserve(reserve: object) -> float | str | None:
     if reserve is None or isinstance(reserve, str):
         return reserve
     if not (isinstance(reserve, numbers.Real) and 0 <= float(reserve) < math.inf):

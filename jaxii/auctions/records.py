@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxii.errors import DataError
-from jaxii.frames.table import Panel, Table
+from jaxii import DataError, Panel, Table
 
 RANK = "rank"
 _ROUNDING = 1e-6  # A bid this close to the reserve, in proportion, is at the reserve.

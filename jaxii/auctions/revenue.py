@@ -1,7 +1,5 @@
 """What the seller can expect under any reserve price, and which one is best, in JAX."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -30,9 +28,9 @@ class Lots(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     heterogeneous: bool = eqx.field(static=True)
     averse: bool = eqx.field(static=True)
-    terms: Any
-    bidders: Any
-    worth: Any
+    terms: Array
+    bidders: Array
+    worth: Array
 
     def outcomes(self, params: Params, reserve: Array) -> dict[str, Array]:
         """Each lot's expected revenue and profit, and its chance of going unsold."""
@@ -59,6 +57,7 @@ class Lots(eqx.Module):
         """The reserve that maximises each lot's profit, or NaN if profit rises without end.
 
         Profit may have several peaks, so a grid finds the highest before bisection refines it.
+        Newton's method could leave that peak, as profit is not concave.
         """
         held = jax.lax.stop_gradient(params)
         lowest, highest = self._range(params)

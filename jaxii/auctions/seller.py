@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import equinox as eqx
 import jax
@@ -14,15 +14,17 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from jaxii import Result, toolkit
 from jaxii.auctions import records
 from jaxii.auctions.model import Auction
 from jaxii.auctions.revenue import Lots
 from jaxii.auctions.values import Pareto
 from jaxii.errors import DataError, OptionError, spelled
-from jaxii.frames.reader import design
 from jaxii.params import Params
 from jaxii.results import plots
-from jaxii.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Amount: TypeAlias = float | str | Sequence[float] | np.ndarray | pd.Series
 _COLUMNS = ["estimate", "se", "lower", "upper"]
@@ -60,15 +62,15 @@ class Seller:
         labels = table.frame.to_pandas()
         labels = pd.Index(labels[model.auction]) if model.auction else labels.index
         self._index = labels[table.to_grid(np.arange(len(labels)), 0)[self._rows]]
-        built = design(table, model.terms)
+        built = toolkit.design(table, model.terms)
         self._lots = Lots(
             model.values,
             built.names,
             model.heterogeneity,
             model.risk_aversion,
-            built.matrix[:, self._rows],
-            self._amount("bidders", model.bidders),
-            self._amount("value", value),
+            jnp.asarray(built.matrix[:, self._rows]),
+            jnp.asarray(self._amount("bidders", model.bidders)),
+            jnp.asarray(self._amount("value", value)),
         )
         self._actual = self._amount("reserve", model.reserve or 0.0)
         self._quantity = self._amount("quantity", quantity)
@@ -103,7 +105,7 @@ class Seller:
         return self._delta(rows, level).set_axis(["reserve", *_TITLES, "gain"])
 
     @spelled
-    def plot(self, level: float = 0.95) -> Any:
+    def plot(self, level: float = 0.95) -> "Figure":
         """A figure of revenue, profit and unsold lots as all reserves move in proportion.
 
         The bands are intervals at this `level`.
@@ -151,7 +153,7 @@ class Seller:
 
         return self._fit.delta_method(tangent_line, level)[_COLUMNS]
 
-    def _amount(self, name: str, amount: Any) -> np.ndarray:
+    def _amount(self, name: str, amount: Amount) -> np.ndarray:
         if isinstance(amount, str):
             values = self._table.numbers(amount)[self._rows]
         elif isinstance(amount, numbers.Real):
@@ -177,7 +179,7 @@ def _optimal(lots: Lots, params: Params) -> Array:
 
 
 @eqx.filter_jit
-def _totals(lots: Lots, params: Params, prices: Any, quantity: Any) -> Array:
+def _totals(lots: Lots, params: Params, prices: np.ndarray, quantity: np.ndarray) -> Array:
     def totals(at: Params, step: Array) -> Array:
         each = lots.outcomes(at, prices[:, 0] + prices[:, 1:] @ step)
         money = [each[name] @ quantity for name in ("revenue", "profit")]

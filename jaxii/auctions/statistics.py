@@ -1,59 +1,63 @@
 """Start values and auxiliary models for an `Auction`."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxii import toolkit
+from jaxii import OLS, AbstractModel, Likelihood, Sample, Stack, toolkit
 from jaxii.auctions import records
 from jaxii.auctions.values import Distribution, Family
-from jaxii.auxiliary import regressors
 from jaxii.auxiliary.base import Auxiliary, AuxiliaryModel
-from jaxii.auxiliary.likelihood import Likelihood
-from jaxii.auxiliary.ols import OLS
-from jaxii.auxiliary.stack import Stack
-from jaxii.frames.expressions import quote
-from jaxii.frames.reader import Reader, design
-from jaxii.frames.sample import Sample
+from jaxii.frames.reader import Reader
 from jaxii.frames.table import Table, check_varies
-from jaxii.params import Param, Params
-
-if TYPE_CHECKING:
-    from jaxii.auctions.model import Auction
+from jaxii.params import Param, Params, Values
 
 
-def start(model: "Auction", table: Table) -> dict[str, float]:
+class Format(AbstractModel):
+    """The columns and the rules of an `Auction`, whose arguments they are."""
+
+    bid: str
+    terms: str
+    bidders: int | str
+    reserve: float | str | None
+    values: Family
+    rule: str
+    auction: str | None
+    sold: str | None
+    heterogeneity: bool
+    risk_aversion: bool
+
+
+def start(model: Format, table: Table) -> dict[str, float]:
     """Regress log winning bids on the terms, taking each for a typical second-highest value."""
     bids, bidders = table.numbers(model.bid), records.column(table, model.bidders)
-    rows = (
-        (bids > 0) & (bidders > 0) & (table.numbers(records.RANK) == 1 if model.auction else True)
-    )
+    rows = (bids > 0) & (bidders > 0)
+    if model.auction:
+        rows &= table.numbers(records.RANK) == 1
     logs = np.log(np.where(rows, bids, np.nan))
     check_varies(model.bid, logs[rows])
-    names, terms, logs = toolkit.regression(table, model.terms, logs)
+    residuals = toolkit.regress(table, model.terms, logs).residuals
     shape = {name: param.start for name, param in model.values.parameters().items()}
     depths = np.multiply.outer([1.0, 0.6, 1.6], 1.7 / np.where(bidders > 2, bidders, 2.0))
-    typical = np.log(np.asarray(_values(model.values, depths, shape), float))
-    middle, high, low = typical[:, rows & design(table, model.terms).known]
-    spread, found = np.std(logs - toolkit.least_squares(terms, logs) @ terms), {}
+    middle, high, low = np.log(np.asarray(_values(model.values, depths, shape), float))
+    spread, found = np.nanstd(residuals), {}
     if "sigma" in shape and not isinstance(model.values, Distribution):  # log value ∝ sigma
-        factor = np.clip(2 * spread / (high - low).mean(), 0.02, 1.6)
+        factor = np.clip(2 * spread / (high - low)[~np.isnan(residuals)].mean(), 0.02, 1.6)
         middle, found = middle * factor, {"sigma": float(factor * shape["sigma"])}
     if model.heterogeneity:
         found["heterogeneity"] = max(0.7 * spread, 0.01)
-    return dict(zip(names, toolkit.least_squares(terms, logs - middle), strict=True)) | found
+    return toolkit.regress(table, model.terms, logs - middle).coefficients | found
 
 
-def default(model: "Auction", table: Table) -> Stack:
+def default(model: Format, table: Table) -> Stack:
     """See `Auction.default_auxiliary`."""
-    bid, bidders = quote(model.bid), records.column(table, model.bidders)
+    bid, bidders = toolkit.quote(model.bid), records.column(table, model.bidders)
     reserve, extras = records.column(table, model.reserve), ["1"]
     if isinstance(model.bidders, str):
-        extras.append(f"log({quote(model.bidders)})")
+        extras.append(f"log({toolkit.quote(model.bidders)})")
     if isinstance(model.reserve, str) and (reserve > 0).any():
         table.add(
             "log_reserve", np.log(np.where(reserve == 0, reserve[reserve > 0].min(), reserve))
@@ -68,20 +72,18 @@ def default(model: "Auction", table: Table) -> Stack:
         extras.append("rank_share")
 
     def extended(outcome: str, terms: str = model.terms) -> str:
-        return regressors.extend(table, f"{outcome} ~ {terms}", extras)
+        return toolkit.extend(table, f"{outcome} ~ {terms}", extras)
 
     level = extended(f"log({bid})")
     members = [OLS(level)]
     if model.sold and (table.numbers(model.sold) == 0).any():
-        members.append(OLS(extended(quote(model.sold)), variance=False))
+        members.append(OLS(extended(toolkit.quote(model.sold)), variance=False))
     if model.auction and (model.heterogeneity or model.risk_aversion):
         # What an auction's bids have in common drops out of the gaps between them.
         members.append(OLS(extended(f"I(log(lag({bid})) - log({bid}))", "1"), variance=False))
     elif model.heterogeneity or model.risk_aversion:
-        bids, right = table.numbers(model.bid), level.partition("~")[2]
-        _, terms, logs = toolkit.regression(table, right, np.log(np.where(bids > 0, bids, np.nan)))
-        slopes = toolkit.least_squares(terms, logs)
-        table.add("typical_log_bid", np.tensordot(slopes, design(table, right).matrix, 1))
+        typical = _log_bids(table, model.bid, level.partition("~")[2]).fitted
+        table.add("typical_log_bid", typical)
         powers = [extended(f"I((log({bid}) - typical_log_bid)**{k})", "1") for k in (2, 3)]
         members = [OLS(text, variance=False) for text in (level, *powers)] + members[1:]
     return Stack(members)
@@ -101,15 +103,10 @@ class PseudoML(Auxiliary):
         return self.values.log_density(bids * jnp.exp(-index), params) - index
 
     def bind(self, reader: Reader) -> AuxiliaryModel:
-        table = reader.table
-        bids = table.numbers(self.bid)
-        names, terms, logs = toolkit.regression(
-            table, self.terms, np.log(np.where(bids > 0, bids, np.nan))
-        )
-        slopes = toolkit.least_squares(terms, logs)
-        params = dict(zip(names, slopes, strict=True)) | self.values.parameters()
+        slopes, _, residuals = _log_bids(reader.table, self.bid, self.terms)
+        params = slopes | self.values.parameters()
         if "sigma" in params and not isinstance(self.values, Distribution):
-            params["sigma"] = Param(np.std(logs - slopes @ terms), lower=0)
+            params["sigma"] = Param(np.nanstd(residuals), lower=0)
         return Likelihood(self, params).bind(reader)
 
 
@@ -130,6 +127,11 @@ class Powers:
         }
 
 
+def _log_bids(table: Table, bid: str, terms: str) -> toolkit.Regression:
+    bids = table.numbers(bid)
+    return toolkit.regress(table, terms, np.log(np.where(bids > 0, bids, np.nan)))
+
+
 @eqx.filter_jit
-def _values(values: Family, depths: Any, params: Any) -> Any:
-    return values.value(depths, params)
+def _values(values: Family, depths: np.ndarray, params: Values) -> Array:
+    return values.value(jnp.asarray(depths), dict(params))

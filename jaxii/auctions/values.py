@@ -8,7 +8,6 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -47,9 +46,10 @@ class Family(abc.ABC):
 
     def threshold(self, reserve: ArrayLike, params: Params) -> Array:
         """The depth of a `reserve` price, which may be zero."""
-        positive = jnp.asarray(reserve) > 0
-        depth = self.depth(jnp.where(positive, reserve, 1.0), params)
-        return jnp.where(positive, jnp.minimum(depth, BOTTOM), BOTTOM)
+        with jax.named_scope("differentiable"):  # Depth reaches the bottom as the reserve falls.
+            positive = jnp.asarray(reserve) > 0
+            depth = self.depth(jnp.where(positive, reserve, 1.0), params)
+            return jnp.where(positive, jnp.minimum(depth, BOTTOM), BOTTOM)
 
 
 class Lognormal(Family):
@@ -185,7 +185,7 @@ _NAMED: dict[str, Callable[[], Family]] = {
 }
 
 
-def family(values: Any) -> Family:
+def family(values: str | Family) -> Family:
     """The distribution that a user named or built."""
     if isinstance(values, Family):
         return values
@@ -200,7 +200,8 @@ def _positive(values: Array) -> Array:
 
 def _other_tail(depth: Array) -> Array:
     """−log(1 − p), given −log p. It is its own inverse."""
-    return -jax.nn.log1mexp(_positive(depth))
+    with jax.named_scope("differentiable"):
+        return -jax.nn.log1mexp(_positive(depth))
 
 
 @jax.custom_jvp

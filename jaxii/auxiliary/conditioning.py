@@ -1,8 +1,9 @@
 """What a score generator explains and what it conditions on, in standard units."""
 
-import functools
+import dataclasses
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar, dataclass_transform
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jaxtyping import Array
 
 from jaxii.auxiliary import regressors
 from jaxii.auxiliary.regressors import Regression
-from jaxii.errors import DataError, OptionError
+from jaxii.errors import DataError, OptionError, spelled
 from jaxii.frames import expressions, formula
 from jaxii.frames import sample as samples
 from jaxii.frames.expressions import Read
@@ -20,8 +21,18 @@ from jaxii.frames.reader import Reader
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table
 
+Kind = TypeVar("Kind")
 
-def column_names(columns: Any, owner: str) -> tuple[str, ...]:
+
+@dataclass_transform()
+def options(cls: type[Kind]) -> type[Kind]:
+    """Make a frozen dataclass whose constructor names a misspelt keyword."""
+    made = dataclasses.dataclass(frozen=True)(cls)
+    made.__init__ = spelled(made.__init__)  # type: ignore[method-assign]
+    return made
+
+
+def column_names(columns: str | Sequence[str], owner: str) -> tuple[str, ...]:
     """One column, or a list of distinct ones, as a tuple."""
     names = tuple(columns) if isinstance(columns, list | tuple) else (columns,)
     if not names or not all(isinstance(name, str) and "~" not in name for name in names):
@@ -33,7 +44,7 @@ def column_names(columns: Any, owner: str) -> tuple[str, ...]:
     return names
 
 
-def check_terms(option: str, terms: Any) -> None:
+def check_terms(option: str, terms: object) -> None:
     """Refuse an `option` that is neither None nor the right side of a formula."""
     if terms is not None and not (isinstance(terms, str) and terms.strip() and "~" not in terms):
         raise OptionError(
@@ -47,6 +58,11 @@ def check_ordered(table: Table, owner: str) -> None:
         raise DataError(
             f"{owner} needs an order in time. Wrap the frame in jaxii.TimeSeries or jaxii.Panel."
         )
+
+
+def lags(table: Table, given: int | None) -> int:
+    """The `given` number of lags, or by default one, and none for independent rows."""
+    return given if given is not None else 1 if table.ordered else 0
 
 
 def formulas(
@@ -71,10 +87,10 @@ class Variables(eqx.Module):
         mask: The rows in which every column is known. In the others all columns are zero.
     """
 
-    fixed: tuple[Any, ...]
-    centre: Any
-    scale: Any
-    mask: Any
+    fixed: tuple[np.ndarray | None, ...]
+    centre: np.ndarray
+    scale: np.ndarray
+    mask: np.ndarray
     simulated: tuple[Term, ...] = eqx.field(static=True)
     mentioned: tuple[str, ...] = eqx.field(static=True)
     reads: tuple[Read, ...] = eqx.field(static=True)
@@ -104,7 +120,7 @@ class Variables(eqx.Module):
         columns = []
         for i, (fixed, factors) in enumerate(zip(self.fixed, self.simulated, strict=True)):
             parts = [samples.evaluate(sample, factor) for factor in factors]
-            values = functools.reduce(jnp.multiply, parts, 1.0 if fixed is None else fixed)
+            values = math.prod(parts, start=1.0 if fixed is None else fixed)
             columns.append(jnp.where(self.mask, (values - self.centre[i]) * (1 / self.scale[i]), 0))
         return columns, sample.weights * self.mask
 
@@ -124,6 +140,6 @@ def refuse_selection(reader: Reader, read: Regression, owner: str) -> None:
         )
 
 
-def combine(coefficients: Array, columns: Sequence[Array]) -> Any:
+def combine(coefficients: Array | np.ndarray, columns: Sequence[Array]) -> Array:
     """Σ coefficient × column. Written as a sum, it fuses with whatever follows."""
-    return sum((coefficients[i] * column for i, column in enumerate(columns)), 0.0)
+    return jnp.asarray(sum((coefficients[i] * column for i, column in enumerate(columns)), 0.0))

@@ -82,13 +82,13 @@ class LogitModel(DensityModel):
 
     def totals(self, beta: Vector, sample: Sample) -> tuple[Array, Array]:
         terms, ones, sizes = self._grouped(sample)
-        return _loglik(beta, terms, ones, sizes), sizes.sum()
+        return loglik(beta, terms, ones, sizes), sizes.sum()
 
     def fit(self, sample: Sample, start: Vector | None) -> Vector:
         terms, ones, sizes = self._grouped(sample)
         ones, sizes = ones / sizes.sum(), sizes / sizes.sum()
         first = jnp.asarray(self.start) if start is None else start
-        return newton.maximise(lambda beta: _loglik(beta, terms, ones, sizes), first)
+        return newton.maximise(lambda beta: loglik(beta, terms, ones, sizes), first)
 
     def trouble(self, statistic: int) -> str:
         return (
@@ -97,7 +97,8 @@ class LogitModel(DensityModel):
         )
 
 
-def _loglik(beta: Vector, terms: Array, ones: Array, sizes: Array) -> Array:
+def loglik(beta: Vector, terms: Array | np.ndarray, ones: Array, sizes: Array) -> Array:
+    """That of groups of rows, each with its `terms`, its weight of `ones` and its whole weight."""
     index = beta @ terms
     return ones @ index - sizes @ jax.nn.softplus(index)
 

@@ -9,16 +9,16 @@ is solved. Its terms and its conditioning stay bounded as the discount factor ne
 that the long-run payoff does not depend on the first state.
 """
 
-import functools
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxii.dynamic.solution import Solution, dot, state_transitions
 from jaxii.errors import ModelError, OptionError, check_count, spelled
+from jaxii.solvers import roots
+
+Problem = tuple[Array, Array, Array]  # payoffs, transitions and the discount factor
 
 _MOST_STEPS = 200
 _ROW_TOLERANCE = 1e-5
@@ -49,14 +49,21 @@ def solve(
     payoffs, transitions, discount = (
         jnp.asarray(part, dtype=float) for part in (payoffs, transitions, discount)
     )
-    if horizon is None:
-        return _forever(payoffs, transitions, discount)
-    last = jnp.zeros(transitions.shape[-1]) if terminal is None else jnp.asarray(terminal, float)
-    payoffs = jnp.broadcast_to(payoffs, (horizon, *transitions.shape[:2]))
-    return _backwards(payoffs, transitions, discount, last)
+    with jax.named_scope("differentiable"):  # Its comparisons only refuse bad values.
+        if horizon is None:
+            return _forever(payoffs, transitions, discount)
+        last = jnp.zeros(transitions.shape[-1]) + (0 if terminal is None else jnp.asarray(terminal))
+        payoffs = jnp.broadcast_to(payoffs, (horizon, *transitions.shape[:2]))
+        return _backwards(payoffs, transitions, discount, last)
 
 
-def check(payoffs: Any, transitions: Any, discount: Any, horizon: Any, terminal: Any) -> None:
+def check(
+    payoffs: ArrayLike,
+    transitions: ArrayLike,
+    discount: ArrayLike,
+    horizon: int | None,
+    terminal: ArrayLike | None,
+) -> None:
     """Refuse shapes that do not fit together, and whatever values can be seen to be wrong."""
     check_timing(discount, horizon)
     shape = np.shape(transitions)
@@ -84,7 +91,7 @@ def check(payoffs: Any, transitions: Any, discount: Any, horizon: Any, terminal:
         raise ModelError("Payoffs must be finite or −∞, with a finite one in every state.")
 
 
-def check_timing(discount: Any, horizon: int | None) -> None:
+def check_timing(discount: ArrayLike, horizon: int | None) -> None:
     """Refuse a horizon or a discount factor with which there is no solution."""
     if horizon is not None:
         check_count("horizon", horizon)
@@ -98,7 +105,7 @@ def check_timing(discount: Any, horizon: int | None) -> None:
         )
 
 
-def _proper(transitions: Any) -> Any:
+def _proper(transitions: Array | np.ndarray) -> Array | np.ndarray:
     return (abs(transitions.sum(-1) - 1) < _ROW_TOLERANCE) & (transitions.min(-1) >= 0)
 
 
@@ -110,15 +117,14 @@ def _guarded(payoffs: Array, transitions: Array, valid: Array) -> Array:
 @jax.jit
 def _forever(payoffs: Array, transitions: Array, discount: Array) -> Solution:
     payoffs = _guarded(payoffs, transitions, (discount >= 0) & (discount < 1))
-    unknowns = _fixed_point(payoffs, transitions, discount)
-    relative = unknowns.at[0].set(0.0)
-    probabilities = jax.nn.softmax(payoffs + discount * dot(transitions, relative), 0)
-    return Solution(probabilities, relative, unknowns[0] / (1 - discount), transitions)
+    unknowns = roots.root(_newton, _residual, _inverse, (payoffs, transitions, discount))
+    chances = jax.nn.softmax(_worth(unknowns, (payoffs, transitions, discount)), 0)
+    return Solution(chances, unknowns.at[0].set(0.0), unknowns[0] / (1 - discount), transitions)
 
 
 @jax.jit
 def _backwards(payoffs: Array, transitions: Array, discount: Array, terminal: Array) -> Solution:
-    def period(later: tuple[Array, Array], flow: Array) -> tuple[Any, Any]:
+    def period(later: tuple[Array, Array], flow: Array) -> tuple[PyTree, PyTree]:
         worth = flow + discount * dot(transitions, later[0])
         best = jax.nn.logsumexp(worth, 0)
         now = best - best[0], best[0] + discount * later[1]
@@ -130,41 +136,30 @@ def _backwards(payoffs: Array, transitions: Array, discount: Array, terminal: Ar
     return Solution(probabilities, relative, level, transitions)
 
 
-def _residual(unknowns: Array, payoffs: Array, transitions: Array, discount: Array) -> Any:
-    """The equation's error, and the choice probabilities. `unknowns[0]` holds the gain."""
-    relative = unknowns.at[0].set(0.0)
-    worth = payoffs + discount * dot(transitions, relative)
-    best = jax.nn.logsumexp(worth, 0)
-    return best - relative - unknowns[0], jnp.exp(worth - best)
+def _worth(unknowns: Array, problem: Problem) -> Array:
+    """The value of each action in each state. `unknowns` are the gain, then `relative[1:]`."""
+    payoffs, transitions, discount = problem
+    return payoffs + discount * dot(transitions, unknowns.at[0].set(0.0))
 
 
-def _correction(error: Array, probabilities: Array, transitions: Array, discount: Array) -> Array:
-    """The change in the unknowns that removes `error`, to first order."""
-    slope = jnp.eye(len(error)) - discount * state_transitions(probabilities, transitions)
-    return jnp.linalg.solve(slope.at[:, 0].set(1.0), error)
+def _residual(unknowns: Array, problem: Problem) -> Array:
+    return unknowns.at[0].set(0.0) + unknowns[0] - jax.nn.logsumexp(_worth(unknowns, problem), 0)
 
 
-@jax.custom_jvp
-def _fixed_point(payoffs: Array, transitions: Array, discount: Array) -> Array:
+def _inverse(unknowns: Array, problem: Problem, error: Array) -> Array:
+    _, transitions, discount = problem
+    chain = state_transitions(jax.nn.softmax(_worth(unknowns, problem), 0), transitions)
+    return jnp.linalg.solve((jnp.eye(len(error)) - discount * chain).at[:, 0].set(1.0), error)
+
+
+def _newton(problem: Problem) -> Array:
     """Newton's method, which here is policy iteration, and so converges from anywhere."""
-    tolerance = jnp.finfo(payoffs.dtype).eps ** (2 / 3)
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        unknowns, _, count = state
-        error, probabilities = _residual(unknowns, payoffs, transitions, discount)
+    def step(unknowns: Array, _: Array) -> tuple[Array, Array]:
+        error, tolerance = _residual(unknowns, problem), jnp.finfo(unknowns.dtype).eps ** (2 / 3)
         # The step that follows a small error squares it, which leaves only rounding.
-        unsettled = jnp.abs(error).max() > tolerance * (1 + jnp.abs(unknowns).max())
-        change = _correction(error, probabilities, transitions, discount)
-        return unknowns + change, unsettled, count + 1
+        large = jnp.abs(error).max() > tolerance * (1 + jnp.abs(unknowns).max())
+        return unknowns - _inverse(unknowns, problem, error), ~large
 
-    first = jnp.zeros_like(payoffs[0]), jnp.array(True), jnp.array(0)
-    unknowns, unsettled, _ = jax.lax.while_loop(lambda s: s[1] & (s[2] < _MOST_STEPS), step, first)
-    return jnp.where(unsettled, jnp.nan, unknowns)
-
-
-@_fixed_point.defjvp
-def _implicit(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    unknowns = _fixed_point(*primals)
-    held = functools.partial(_residual, unknowns)
-    _, error, probabilities = jax.jvp(held, primals, tangents, has_aux=True)
-    return unknowns, _correction(error, probabilities, *primals[1:])
+    unknowns, settled = roots.iterate(step, jnp.zeros_like(problem[0][0]), _MOST_STEPS)
+    return jnp.where(settled, unknowns, jnp.nan)

@@ -2,24 +2,29 @@
 
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxii._backend import compiling
+from jaxii import Result
 from jaxii.dynamic.model import DynamicChoice
-from jaxii.errors import OptionError, check_level, listing, require
+from jaxii.errors import OptionError, check_level, listing
+from jaxii.results import plots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MONTHS = 12
 
 
 def demand(
     model: DynamicChoice,
-    fit: Any,
+    fit: Result,
     increments: np.ndarray,
     multiples: Sequence[float] | None,
     level: float,
@@ -32,8 +37,8 @@ def demand(
     scales = np.linspace(0.25, 2, 36) if multiples is None else np.atleast_1d(multiples)
     if scales.dtype.kind not in "fiu" or scales.ndim > 1 or not (scales >= 0).all():
         raise OptionError(f"multiples must be a list of numbers from zero up, not {multiples!r}.")
-    problem = model, increments, scales.astype(float)
-    slopes, logs = compiling.call(_log_demand, problem, fit.params.to_numpy(), names=names)
+    arrays = (jnp.asarray(part, float) for part in (fit.params.to_numpy(), increments, scales))
+    slopes, logs = map(np.asarray, _log_demand(model, names, *arrays))
     errors = np.sqrt(np.einsum("mi,ij,mj->m", slopes, fit.cov.to_numpy(), slopes))
     reach = NormalDist().inv_cdf((1 + level) / 2) * errors
     columns = {
@@ -46,26 +51,26 @@ def demand(
     return pd.DataFrame(columns, pd.Index(scales, name="multiple"))
 
 
-def plot(table: pd.DataFrame) -> Any:
+def plot(table: pd.DataFrame) -> "Figure":
     """See `BusReplacement.plot_demand`."""
     if not {"demand", "lower", "upper"} <= {*getattr(table, "columns", ())}:
         raise OptionError("plot_demand takes the table that model.demand(fit, data) returns.")
-    pyplot, table = require("matplotlib.pyplot", "plot"), table.sort_index()
-    figure, axis = pyplot.subplots(figsize=(6, 3.6), layout="constrained")
-    (line,) = axis.plot(table.index, table["demand"], color="#2166ac", label="estimate")
+    table, (figure, (axis,)) = table.sort_index(), plots.panels(1, (6, 3.6))
+    (line,) = axis.plot(table.index, table["demand"], color=plots.BLUE, label="estimate")
     band = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0, "label": "pointwise band"}
     axis.fill_between(table.index, table["lower"], table["upper"], **band)
     axis.axvline(1, color="grey", linestyle=":", label="today")
     axis.set(xlabel="replacement cost, as a multiple of today's", ylabel="engines per bus per year")
     axis.set(title="Long-run demand for engines", ylim=(0, None))
-    axis.spines[["top", "right"]].set_visible(False)
     axis.legend(frameon=False)
     return figure
 
 
-def _log_demand(problem: Any, values: Array, names: tuple[str, ...]) -> tuple[Array, Array]:
+@eqx.filter_jit
+def _log_demand(
+    model: DynamicChoice, names: tuple[str, ...], values: Array, increments: Array, multiples: Array
+) -> tuple[Array, Array]:
     """The gradient of log demand in the parameters, and its value, at each multiple."""
-    model, increments, multiples = problem
 
     def one(point: Array, multiple: Array) -> tuple[Array, Array]:
         params = dict(zip(names, point, strict=True)) | {"increments": increments}

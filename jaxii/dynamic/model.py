@@ -2,23 +2,19 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from jaxii import OLS, AbstractModel, Sample, Weighted, toolkit
 from jaxii.auxiliary.base import Auxiliary
-from jaxii.auxiliary.ols import OLS
 from jaxii.dynamic import bellman
 from jaxii.dynamic.solution import Solution
 from jaxii.errors import DataError, ModelError, OptionError, check_count, listing, spelled, unknown
-from jaxii.frames.expressions import quote
-from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table, check_varies
-from jaxii.model import AbstractModel, Weighted
-from jaxii.params import Params, Space, Values
+from jaxii.params import Param, Params, Values
 from jaxii.smoothing import Smooth
 
 
@@ -109,7 +105,7 @@ class DynamicChoice(AbstractModel):
         made = {self.state: states, self.choice: actions}
         return {name: jnp.where(values < 0, jnp.inf, values) for name, values in made.items()}
 
-    def to_frame(self, table: Table, outcomes: Mapping[str, Any]) -> pd.DataFrame:
+    def to_frame(self, table: Table, outcomes: Mapping[str, np.ndarray]) -> pd.DataFrame:
         frame = super().to_frame(table, outcomes)
         for name in outcomes:
             if frame[name].notna().all():
@@ -135,8 +131,9 @@ class DynamicChoice(AbstractModel):
         table.add(self._initial, np.where(begun, first, np.nan))
         if type(self).first_stage is AbstractModel.first_stage:
             # Once they are traced, a mistake in the user's arrays can only show as NaN.
-            space = Space.declare(self.parameters(table))
-            primitives = self._primitives(space.layout.unpack(jnp.asarray(space.values)))
+            declared = self.parameters(table)
+            starts = {k: v.start if isinstance(v, Param) else v for k, v in declared.items()}
+            primitives = self._primitives({k: jnp.asarray(v, float) for k, v in starts.items()})
             bellman.check(*primitives, self.discount, self.horizon, None)
         return table
 
@@ -150,12 +147,12 @@ class DynamicChoice(AbstractModel):
 
         With a finite horizon they all have a trend.
         """
-        state, choice, trend = quote(self.state), quote(self.choice), "1"
+        state, choice, trend = toolkit.quote(self.state), toolkit.quote(self.choice), "1"
         if self.horizon is not None and table.shape[0] > 1:
             table.add("periods_left", self.horizon - np.indices(table.shape)[0])
             trend = "periods_left"
         distinct = len(np.unique(table.numbers(self.state)[table.known(self.state)]))
-        right = f"{trend} + {state}" + f" + I({state}**2)" * (distinct > 2)
+        right = f"{trend} + {state} + I({state}**2)" if distinct > 2 else f"{trend} + {state}"
         shares = [f"I({choice} == {action}) ~ {right}" for action in range(1, self.actions)]
         return OLS([*shares, f"{state} ~ {trend}"], variance=False)
 
@@ -177,6 +174,6 @@ class DynamicChoice(AbstractModel):
         return values
 
 
-class _Params(dict[str, Any]):
-    def __missing__(self, name: str) -> Any:
+class _Params(dict[str, Array]):
+    def __missing__(self, name: str) -> Array:
         raise ModelError("The payoffs or transitions fail. " + unknown("parameter", name, self))

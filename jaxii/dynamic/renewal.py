@@ -8,7 +8,6 @@ the weights of every action, state, period and unit, which other auxiliaries hav
 
 import abc
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxii import DataError, ModelError, Sample
+from jaxii.auxiliary import logit
 from jaxii.auxiliary.base import Auxiliary, AuxiliaryModel, ByUnit, Labels, Vector
 from jaxii.dynamic.solution import Solution, dot, state_transitions
-from jaxii.errors import DataError, ModelError
 from jaxii.frames.reader import Reader
-from jaxii.frames.sample import Sample
 from jaxii.solvers import newton
 
 KINDS = ("logit", "mileage", "hazard", "time")
@@ -93,7 +92,7 @@ class Records(eqx.Module):
         }
 
 
-def _expected_visits(solution: Solution, start: Any, weights: Array) -> Array:
+def _expected_visits(solution: Solution, start: Array | float, weights: Array) -> Array:
     """Σ (chain')^k @ (start · weights[k]) by Horner's rule, split among the actions."""
     forward = state_transitions(solution.probabilities, solution.transitions).T
 
@@ -116,7 +115,7 @@ def _expected_spells(solution: Solution, start: Array, seen: Array) -> Array:
         lambda chance, _: (dot(chain, chance), chance), solution.probabilities[1], length=len(seen)
     )[1]
     gaps = np.subtract.outer(times, times) - 1
-    again = dot(ahead, solution.transitions[1, 0])[np.maximum(gaps, 0)] * (gaps >= 0)
+    again = jnp.where(gaps >= 0, dot(ahead, solution.transitions[1, 0])[np.maximum(gaps, 0)], 0.0)
 
     def period(spells: Array, now: tuple[Array, ...]) -> tuple[Array, None]:
         time, chance, repeats, recorded = now
@@ -204,8 +203,8 @@ class VisitsModel(AuxiliaryModel):
 class RatioModel(VisitsModel):
     """Ratios of weighted sums of the visits."""
 
-    above: Any
-    below: Any
+    above: np.ndarray
+    below: np.ndarray
 
     def equations(self, beta: Vector, visits: Visits) -> Vector:
         return (self.above * visits).sum((1, 2)) / (self.below * visits).sum((1, 2)) - beta
@@ -217,11 +216,10 @@ class RatioModel(VisitsModel):
 class LogitModel(VisitsModel):
     """The logit of replacement on a polynomial in the state, fitted to the grouped rows."""
 
-    terms: Any
+    terms: np.ndarray
 
     def _total(self, beta: Vector, visits: Visits) -> Array:
-        index = beta @ self.terms
-        return visits[1] @ index - visits.sum(0) @ jax.nn.softplus(index)
+        return logit.loglik(beta, self.terms, visits[1], visits.sum(0))
 
     def equations(self, beta: Vector, visits: Visits) -> Vector:
         return jax.grad(self._total)(beta, visits / visits.sum())

@@ -1,7 +1,6 @@
 """A solved problem, and the Markov chain that its choices set going."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -66,7 +65,7 @@ class Solution(eqx.Module):
     def _policy(self, time: Array) -> Array:
         return self.probabilities if self.probabilities.ndim == 2 else self.probabilities[time]
 
-    def _starts(self, initial: Any, periods: int, entry: Any) -> tuple[Array, Array]:
+    def _starts(self, initial: ArrayLike, periods: int, entry: ArrayLike) -> tuple[Array, Array]:
         check_count("periods", periods)
         if self.probabilities.ndim == 3 and periods > len(self.probabilities):
             raise OptionError(f"{periods} periods outlast a horizon of {len(self.probabilities)}.")
@@ -90,7 +89,9 @@ def state_transitions(probabilities: Array, transitions: Array) -> Float[Array, 
 
 
 @functools.partial(jax.jit, static_argnames="periods")
-def _histories(solution: Solution, key: Array, first: Array, entry: Array, periods: int) -> Any:
+def _histories(
+    solution: Solution, key: Array, first: Array, entry: Array, periods: int
+) -> tuple[Array, Array]:
     moves = _cumulative(solution.transitions)
 
     def period(state: Array, now: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -110,7 +111,7 @@ def _distributions(solution: Solution, first: Array, entry: Array, periods: int)
     start = jax.nn.one_hot(first, solution.transitions.shape[-1], axis=0, dtype=float)
 
     def period(states: Array, time: Array) -> tuple[Array, Array]:
-        states += start * (time == entry)
+        states += jnp.where(time == entry, start, 0.0)
         return dot(
             state_transitions(solution._policy(time), solution.transitions).T, states
         ), states

@@ -4,14 +4,9 @@ import argparse
 
 import numpy as np
 
-from jaxii import datasets, errors
-from jaxii.api import estimate
-from jaxii.auxiliary.scores.var import VAR
-from jaxii.frames.table import TimeSeries
+from jaxii import VAR, Result, TimeSeries, datasets, errors, estimate, simulate
 from jaxii.models import BrockMirman
-from jaxii.results.result import Result
 from jaxii.results.summary import Summary
-from jaxii.simulation.simulator import simulate
 
 SERIES = ["consumption_growth", "excess_return"]
 MODEL = BrockMirman(SERIES, trend=True)
@@ -39,18 +34,18 @@ def run(arguments: argparse.Namespace) -> None:
         pairs = zip(100 * sample.mean(0), 100 * sample.std(0, ddof=1), strict=True)
         return [f"{value:.3f}" for pair in pairs for value in pair]
 
-    rows, doubts = [["data", *moments(frame[SERIES].to_numpy()), "", ""]], []
+    rows, warnings = [["data", *moments(frame[SERIES].to_numpy()), "", ""]], []
     for gamma in RISK_AVERSIONS:
-        with errors.quietly():  # Any doubts are printed under the table.
+        with errors.quietly():  # Warnings are printed under the table.
             other = emm(risk_aversion=gamma)
         path = simulate(MODEL, other.params, TimeSeries({"quarter": np.arange(_LONG)}))
         test = other.j_test()
         cells = [*moments(path[SERIES].to_numpy()), f"{test.statistic:.1f}", f"{test.pvalue:.1g}"]
         rows.append([f"risk aversion {gamma:g}", *cells])
-        doubts += [f"At risk aversion {gamma:g}: {text}" for text in other.warnings]
+        warnings += [f"At risk aversion {gamma:g}: {text}" for text in other.warnings]
     title = "Per cent a quarter, in the data and in the model estimated at each risk aversion"
     header = ["", "growth", "s.d.", "excess return", "s.d.", "J", "p"]
-    print("", Summary(title, {}, header, rows, doubts), sep="\n")
+    print("", Summary(title, {}, header, rows, warnings), sep="\n")
 
     verdict = "rejects" if fit.j_test().pvalue < 0.05 else "does not reject"
     worst = np.abs(MODEL.euler_errors(fit.params)).max()

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from jaxii import Result
 from jaxii.results import summary
-from jaxii.results.result import Result
 
 Reference = Mapping[str, tuple[float, float]]  # an estimate and its standard error, by name
 

@@ -2,8 +2,7 @@
 
 import argparse
 
-from jaxii import datasets
-from jaxii.api import estimate
+from jaxii import datasets, estimate
 from jaxii.examples import common
 from jaxii.models import Selection
 

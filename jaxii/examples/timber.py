@@ -2,9 +2,8 @@
 
 import argparse
 
-from jaxii import datasets
+from jaxii import datasets, snlls
 from jaxii.auctions import Seller
-from jaxii.estimators.snlls.estimator import snlls
 from jaxii.examples import common
 from jaxii.models import Auction
 

@@ -4,10 +4,8 @@ import argparse
 
 import pandas as pd
 
-from jaxii import datasets
-from jaxii.api import estimate
+from jaxii import datasets, estimate, sml
 from jaxii.errors import quietly
-from jaxii.estimators.sml import sml
 from jaxii.examples import common
 from jaxii.models.multinomial_probit import MultinomialProbit
 

@@ -2,10 +2,8 @@
 
 import argparse
 
-from jaxii import datasets
-from jaxii.api import estimate
+from jaxii import Panel, datasets, estimate
 from jaxii.examples import common
-from jaxii.frames.table import Panel
 from jaxii.models import DynamicProbit
 
 MODEL = DynamicProbit("union ~ married + black + educ", initial="observed")

@@ -2,11 +2,8 @@
 
 import argparse
 
-from jaxii import datasets
-from jaxii.api import estimate
-from jaxii.auxiliary.scores.garch import GARCH
+from jaxii import GARCH, TimeSeries, datasets, estimate
 from jaxii.examples import common
-from jaxii.frames.table import TimeSeries
 from jaxii.models import StochasticVolatility
 from jaxii.results.summary import Summary
 

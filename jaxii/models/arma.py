@@ -7,12 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxii.auxiliary.ols import OLS
+from jaxii import OLS, AbstractModel, Sample, toolkit
 from jaxii.errors import DataError, OptionError, check_count, spelled
-from jaxii.frames.expressions import quote, shifted
-from jaxii.frames.sample import Sample
+from jaxii.frames.expressions import shifted
 from jaxii.frames.table import Table, check_varies
-from jaxii.model import AbstractModel
 from jaxii.params import Param, Params, Values
 from jaxii.smoothing import Smooth
 
@@ -88,13 +86,13 @@ class ARMA(AbstractModel):
 
     def default_auxiliary(self, table: Table) -> OLS:
         """An autoregression: of order p, or p + q + 4 if there is a moving average."""
-        y = quote(self.column)
+        y = toolkit.quote(self.column)
         lags = (f"lag({y}, {lag})" for lag in range(1, self._order + 1))
         return OLS(f"{y} ~ {' + '.join(['1', *lags])}")
 
     @property
     def _order(self) -> int:
-        return self.ar + self.ma + _EXTRA_LAGS * (self.ma > 0)
+        return self.ar + self.ma + _EXTRA_LAGS if self.ma else self.ar
 
     def _regress(self, y: np.ndarray, terms: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         matrix = np.moveaxis(np.reshape(terms, (len(terms), *y.shape)), 0, -1)
@@ -113,7 +111,8 @@ def _autoregression(ar: list[Array], shocks: Array) -> Array:
     order = len(ar)
     companion = jnp.eye(order, k=-1).at[0].set(jnp.stack(ar))
     lyapunov = jnp.eye(order**2) - jnp.kron(companion, companion)
-    covariance = jnp.linalg.solve(lyapunov, jnp.eye(order**2)[0]).reshape(order, order)
+    with jax.named_scope("differentiable"):  # Pivoting compares, and changes no solution.
+        covariance = jnp.linalg.solve(lyapunov, jnp.eye(order**2)[0]).reshape(order, order)
     before = jnp.linalg.cholesky(covariance) @ shocks[:order]
 
     def step(past: tuple[Array, ...], shock: Array) -> tuple[tuple[Array, ...], Array]:

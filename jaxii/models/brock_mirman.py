@@ -7,16 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxii._backend import compiling
-from jaxii._backend.random import keys
-from jaxii.auxiliary.ols import OLS
+from jaxii import OLS, AbstractModel, Sample, simulate, toolkit
 from jaxii.errors import DataError, ModelError, OptionError, check_choice, check_count, spelled
-from jaxii.frames.expressions import quote
-from jaxii.frames.sample import Sample
-from jaxii.frames.table import Table, check_varies
-from jaxii.model import AbstractModel
+from jaxii.frames.table import Table, TimeSeries, check_varies
 from jaxii.models import coleman
-from jaxii.params import Param, Params, Space, Values
+from jaxii.params import Param, Params, Values
 from jaxii.smoothing import Smooth
 
 LEVELS = ("consumption", "output", "capital")
@@ -102,7 +97,7 @@ class BrockMirman(AbstractModel):
         )
         calibrated = QUARTERLY if calibrated is None else calibrated
         self.calibrated = ()
-        Space.declare(self._declared()).assign(calibrated).check()
+        toolkit.assign(self._declared(), calibrated, every=False)
         if not columns.keys() & set(LEVELS):
             calibrated = {"productivity": 1.0, **calibrated}
         self.calibrated = tuple((name, float(value)) for name, value in calibrated.items())
@@ -172,7 +167,7 @@ class BrockMirman(AbstractModel):
 
     def default_auxiliary(self, table: Table) -> OLS:
         """A vector autoregression with one lag."""
-        columns = [quote(column) for _, column in self.observed]
+        columns = [toolkit.quote(column) for _, column in self.observed]
         lags = " + ".join(f"lag({column})" for column in columns)
         return OLS([f"{column} ~ {lags}" for column in columns])
 
@@ -188,19 +183,17 @@ class BrockMirman(AbstractModel):
             periods: The length of the path.
             seed: Determines the shocks.
         """
-        space = Space.declare(self._declared()).assign(params, every=True).check()
-        errors = compiling.call(
-            _euler_errors,
-            (self, space.layout.unpack(space.values)),
-            keys.stream(seed, keys.Purpose.DATA),
-            periods=check_count("periods", periods),
-        )
-        if not np.isfinite(errors).all():
+        path = TimeSeries({"period": np.arange(check_count("periods", periods))})
+        params = toolkit.assign(self._declared(), params)
+        try:
+            return simulate(_EulerErrors(self), params, path, seed=seed)["error"].to_numpy(
+                copy=True
+            )
+        except ModelError as error:
             raise ModelError(
                 "No equilibrium was found at these parameters. Try smaller or less persistent "
                 "shocks, or a lower discount factor."
-            )
-        return errors
+            ) from error
 
     def _declared(self) -> dict[str, Param]:
         calibrated = dict(self.calibrated)
@@ -237,11 +230,20 @@ def _economy(params: Params) -> coleman.Economy:
     return coleman.Economy(*(given[name] for name in coleman.Economy._fields))
 
 
-def _euler_errors(problem: tuple[BrockMirman, Params], root: Array, periods: int) -> Array:
-    model, economy = problem[0], _economy(problem[1])
-    policy = coleman.solve(economy, model.nodes)
-    draws = jax.random.normal(keys.key(root, keys.FAST), (2, model.burn_in + periods))
-    state, choice = model._path(economy, policy, draws)
-    points = max(_CHECKING_POINTS, 2 * model.nodes)
-    gap = coleman.look_ahead(economy, state, choice, policy, points).euler
-    return jnp.expm1(-jnp.log1p(gap) / economy.risk_aversion)
+class _EulerErrors(AbstractModel):
+    """The same economy, whose one outcome is the error of its solution."""
+
+    model: BrockMirman
+
+    def parameters(self, table: Table) -> Values:
+        return self.model.parameters(table)
+
+    def draw(self, key: PRNGKeyArray, data: Sample) -> Array:
+        return jax.random.normal(key, (2, self.model.burn_in + data.shape[0]))
+
+    def simulate(self, params: Params, draws: Array, data: Sample, smooth: Smooth) -> Params:
+        economy, nodes = _economy(params), self.model.nodes
+        policy = coleman.solve(economy, nodes)
+        state, choice = self.model._path(economy, policy, draws)
+        ahead = coleman.look_ahead(economy, state, choice, policy, max(_CHECKING_POINTS, 2 * nodes))
+        return {"error": jnp.expm1(-jnp.log1p(ahead.euler) / economy.risk_aversion)}

@@ -1,26 +1,29 @@
 """The replacement of bus engines: Rust (1987)."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from jaxii import Result, Sample, Stack, Weighted
 from jaxii.auxiliary.base import Auxiliary
-from jaxii.auxiliary.stack import Stack
 from jaxii.dynamic import DynamicChoice, counterfactual, renewal
 from jaxii.errors import DataError, ModelError, OptionError, check_choice, check_count, spelled
-from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table, as_table
-from jaxii.model import Weighted
 from jaxii.params import Params, Values
 from jaxii.smoothing import Smooth
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Grid = TypeVar("Grid", np.ndarray, Array)
+
 # For each form of the operating cost, what each parameter multiplies in state x of n.
-_COSTS: dict[str, dict[str, Any]] = {
+_COSTS: dict[str, dict[str, Callable[[np.ndarray, int], np.ndarray]]] = {
     "linear": {"operating_cost": lambda x, n: 0.001 * x},
     "quadratic": {"operating_cost": lambda x, n: 0.001 * x, "curvature": lambda x, n: 1e-5 * x**2},
     "sqrt": {"operating_cost": lambda x, n: 0.01 * np.sqrt(x)},
@@ -85,8 +88,8 @@ class BusReplacement(DynamicChoice):
         return {"replacement_cost": 10.0} | others | {"operating_cost": 2.0}
 
     def payoffs(self, params: Params) -> Array:
-        cost = sum(params[name] * shape for name, shape in self._shapes().items())
-        replace = jnp.full(self.states, params["replacement_cost"] + cost[0])  # type: ignore[index]
+        cost = jnp.asarray(sum(params[name] * shape for name, shape in self._shapes().items()))
+        replace = jnp.full(self.states, params["replacement_cost"] + cost[0])
         return -jnp.stack([cost, replace])
 
     def transitions(self, params: Params) -> Array:
@@ -149,7 +152,7 @@ class BusReplacement(DynamicChoice):
         return self.statistics("logit")
 
     @spelled
-    def estimate_increments(self, data: Any, weights: str | None = None) -> np.ndarray:
+    def estimate_increments(self, data: object, weights: str | None = None) -> np.ndarray:
         """The share of months in panel `data` with each move. `weights` names a column."""
         table = self.prepare(as_table(data))
         moves, usable = self._observed_moves(table)
@@ -161,8 +164,8 @@ class BusReplacement(DynamicChoice):
     @spelled
     def demand(
         self,
-        fit: Any,
-        data: Any = None,
+        fit: Result,
+        data: object = None,
         multiples: Sequence[float] | None = None,
         *,
         level: float = 0.95,
@@ -186,7 +189,7 @@ class BusReplacement(DynamicChoice):
         increments = self.increments or self.estimate_increments(data, weights)
         return counterfactual.demand(self, fit, np.asarray(increments), multiples, level)
 
-    def plot_demand(self, table: pd.DataFrame) -> Any:
+    def plot_demand(self, table: pd.DataFrame) -> "Figure":
         """A matplotlib figure of the `table` that `demand` returned."""
         return counterfactual.plot(table)
 
@@ -217,13 +220,15 @@ class BusReplacement(DynamicChoice):
     def _records(self) -> renewal.Records:
         return renewal.Records(self.state, self.choice, self.states)
 
-    def _moves(self, state: Any, choice: Any, has_state: Any, has_choice: Any) -> tuple[Any, Any]:
+    def _moves(
+        self, state: Grid, choice: Grid, has_state: Grid, has_choice: Grid
+    ) -> tuple[Grid, Grid]:
         """Each month's move, and whether it is seen in full. For NumPy and JAX alike."""
-        origin = state[:-1] * (1 - choice[:-1])
+        departure = state[:-1] * (1 - choice[:-1])
         seen = has_state[1:] & has_state[:-1] & has_choice[:-1]
-        return state[1:] - origin, seen & (origin + self.longest_move < self.states)
+        return state[1:] - departure, seen & (departure + self.longest_move < self.states)
 
-    def _counts(self, moves: Any, weights: Any) -> Any:
+    def _counts(self, moves: Grid, weights: Grid) -> Grid:
         return ((moves == np.arange(self.longest_move + 1)[:, None, None]) * weights).sum((1, 2))
 
     def _table_moves(self, table: Table) -> tuple[np.ndarray, np.ndarray]:

@@ -5,8 +5,8 @@ from collections.abc import Collection, Hashable, Sequence
 import numpy as np
 import pandas as pd
 
+from jaxii import Table
 from jaxii.errors import DataError, listing
-from jaxii.frames.table import Table
 
 
 def column(name: str, alternative: Hashable) -> str:

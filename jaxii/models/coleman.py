@@ -6,15 +6,15 @@ is kept as its values on a grid of Gauss-Hermite nodes, and is a polynomial betw
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxii.numerics.linalg import by_precision
-from jaxii.numerics.quadrature import gauss_hermite
+from jaxii import gauss_hermite
+from jaxii.solvers import roots
 
 Grid = Float[Array, "capital technology taste"]
 
@@ -137,7 +137,6 @@ def look_ahead(
     )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def solve(economy: Economy, nodes: int) -> Grid:
     """The policy log(consumed / saved) on the grid, or NaN if the iteration does not settle.
 
@@ -145,35 +144,34 @@ def solve(economy: Economy, nodes: int) -> Grid:
     the stable solution, but near it gains only a few per cent a sweep. So later sweeps also allow
     for the change in tomorrow's policy, which makes them Newton's method for the same fixed point.
     """
+    return roots.root(functools.partial(_iterate, nodes=nodes), _residual, _inverse, economy)
 
-    def sweep(carry: tuple[Grid, Array, int]) -> tuple[Grid, Array, int]:
-        policy, _, count = carry
-        gap, today, tomorrow = _linearised(economy, policy)
-        step = jnp.linalg.solve(today + (count >= _PLAIN_SWEEPS) * tomorrow, gap)
-        size = jnp.abs(step).max()
-        return policy - step.reshape(policy.shape) / jnp.maximum(2 * size, 1), size, count + 1
 
+def _iterate(economy: Economy, nodes: int) -> Grid:
     # The error after a Newton step is about the square of its size.
-    tolerance = by_precision(1e-8, 3e-4)
+    tolerance = 1e-8 if jnp.finfo(float).bits == 64 else 3e-4
 
-    def unsettled(carry: tuple[Grid, Array, int]) -> Array:
-        _, size, count = carry
-        return (count <= _PLAIN_SWEEPS) | (size > tolerance) & (count < _MOST_SWEEPS)
+    def sweep(policy: Grid, count: Array) -> tuple[Grid, Array]:
+        gap, today, tomorrow = _linearised(economy, policy)
+        newton = count >= _PLAIN_SWEEPS
+        step = jnp.linalg.solve(jnp.where(newton, today + tomorrow, today), gap)
+        size = jnp.abs(step).max()
+        policy -= step.reshape(policy.shape) / jnp.maximum(2 * size, 1)
+        return policy, newton & ~(size > tolerance)
 
     saved = jnp.exp(economy.growth)
     steady = jnp.log((economy.steady_output + 1 - economy.depreciation - saved) / saved)
-    start = jnp.full((nodes,) * 3, steady), jnp.zeros_like(steady), 0
-    policy, size, _ = jax.lax.while_loop(unsettled, sweep, start)
-    return jnp.where(size <= tolerance, policy, jnp.nan)
+    policy, settled = roots.iterate(sweep, jnp.full((nodes,) * 3, steady), _MOST_SWEEPS)
+    return jnp.where(settled, policy, jnp.nan)
 
 
-@solve.defjvp
-def _implicit(nodes: int, primals: tuple[Economy], tangents: tuple[Economy]) -> tuple[Grid, Grid]:
-    """The policy moves so as to keep the Euler equation true. No iteration is differentiated."""
-    policy = solve(*primals, nodes)
-    _, today, tomorrow = _linearised(*primals, policy)
-    moved = jax.jvp(lambda economy: _on_grid(economy, policy, policy).euler, primals, tangents)[1]
-    return policy, -jnp.linalg.solve(today + tomorrow, moved.ravel()).reshape(policy.shape)
+def _residual(policy: Grid, economy: Economy) -> Grid:
+    return _on_grid(economy, policy, policy).euler
+
+
+def _inverse(policy: Grid, economy: Economy, error: Grid) -> Grid:
+    _, today, tomorrow = _linearised(economy, policy)
+    return jnp.linalg.solve(today + tomorrow, error.ravel()).reshape(policy.shape)
 
 
 def price(economy: Economy, policy: Grid) -> Float[Array, "2 capital technology taste"]:
@@ -184,9 +182,9 @@ def price(economy: Economy, policy: Grid) -> Float[Array, "2 capital technology 
     """
     outlook = _on_grid(economy, policy, policy)
     carried = outlook.operator(outlook.prices * outlook.output_growth)
-    ratio = jnp.linalg.solve(
-        jnp.eye(policy.size) - carried, (1 - economy.capital_share) * carried.sum(1)
-    )
+    dividends = (1 - economy.capital_share) * carried.sum(1)
+    with jax.named_scope("differentiable"):  # Pivoting compares, and changes no solution.
+        ratio = jnp.linalg.solve(jnp.eye(policy.size) - carried, dividends)
     return jnp.log(jnp.stack([1 / outlook.prices.sum((-2, -1)), ratio.reshape(policy.shape)]))
 
 
@@ -230,8 +228,8 @@ def _to_powers(nodes: int) -> np.ndarray:
     return np.linalg.inv(np.vander(gauss_hermite(nodes)[0], increasing=True))
 
 
-def _horner(coefficients: Any, point: Array) -> Array:
+def _horner(coefficients: Array | np.ndarray, point: Array) -> Array:
     value = coefficients[-1]
     for power in reversed(range(len(coefficients) - 1)):
         value = value * point + coefficients[power]
-    return value
+    return jnp.asarray(value)

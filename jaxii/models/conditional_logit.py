@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxii import IdentificationError, Sample
 from jaxii.auxiliary.regressors import check_rank
-from jaxii.errors import IdentificationError
-from jaxii.frames.sample import Sample
 from jaxii.models.choice_data import column
 
 Terms = Float[np.ndarray, "terms alternatives *cases"]

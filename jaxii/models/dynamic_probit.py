@@ -1,25 +1,21 @@
 """The dynamic probit: Models 1, 2 and 3 of Keane and Smith (2003)."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxii import toolkit
-from jaxii.auxiliary import regressors
-from jaxii.auxiliary.ols import OLS
+from jaxii import OLS, AbstractModel, Sample, Table, ghk, toolkit
 from jaxii.errors import DataError, check_choice, spelled
-from jaxii.frames import expressions
 from jaxii.frames import formula as formulas
-from jaxii.frames.reader import design
-from jaxii.frames.sample import Sample
-from jaxii.frames.table import Table
-from jaxii.model import AbstractModel
-from jaxii.numerics import ghk
+from jaxii.frames.expressions import shifted
 from jaxii.params import Param, Params, Values
 from jaxii.smoothing import Smooth
+
+Flags = TypeVar("Flags", np.ndarray, Array)
+Past = tuple[Array, Array]  # the last choice and the last error
 
 
 class DynamicProbit(AbstractModel):
@@ -58,15 +54,15 @@ class DynamicProbit(AbstractModel):
         self.lagged, self.serial, self.initial = lagged, serial, initial
 
     def parameters(self, table: Table) -> Values:
-        dynamics = {"lag": 0.0} if self.lagged else {}
-        dynamics |= {"rho": Param(0.0, lower=-1, upper=1)} if self.serial else {}  # type: ignore[dict-item]
+        dynamics = {"lag": Param(0.0)} if self.lagged else {}
+        dynamics |= {"rho": Param(0.0, lower=-1, upper=1)} if self.serial else {}
         return toolkit.coefficients(table, self.covariates, reserved=dynamics) | dynamics
 
     def draw(self, key: PRNGKeyArray, data: Sample) -> Array:
         return jax.random.normal(key, data.shape)
 
     def simulate(self, params: Params, draws: Array, data: Sample, smooth: Smooth) -> Params:
-        if not (self.lagged or self.serial or self.initial == "observed"):
+        if not self._dynamic:
             return {self.outcome: smooth.step(data.linear(params, self.covariates) + draws)}
         lag, rho = params.get("lag", 0.0), params.get("rho", 0.0)
         if self.initial == "observed":
@@ -77,7 +73,7 @@ class DynamicProbit(AbstractModel):
             running = jnp.cumsum(data.design(self.covariates).known, 0) > 0
             given = jnp.zeros(data.shape)
 
-        def period(past: tuple[Array, Array], now: tuple[Array, ...]) -> Any:
+        def period(past: Past, now: tuple[Array, ...]) -> tuple[Past, Array]:
             (last, error), (index, shock, running, given) = past, now
             error = jnp.where(running, rho * error + shock, 0.0)
             choice = smooth.step(index + error)
@@ -97,18 +93,18 @@ class DynamicProbit(AbstractModel):
         choice = jnp.where(seen, data[self.outcome], 0.0)
         index = data.linear(params, self.covariates)
         if self.lagged:
-            index += params["lag"] * expressions.shifted(jnp, choice, 1, -choice.ndim, 0.0)
-        sign = (2 * choice - 1) * (seen & running)
+            index += params["lag"] * shifted(jnp, choice, 1, -choice.ndim, 0.0)
+        sign = jnp.where(seen & running, 2 * choice - 1, 0.0)
         if not self.serial:  # Each row is then a case of its own, and its probability is exact.
             return ghk.Orthant(index[None], sign[None], 0.0, 1.0)
-        rho = params["rho"] * expressions.shifted(jnp, running, 1, -choice.ndim, False)
+        rho = params["rho"] * shifted(jnp, running, 1, -choice.ndim, False)
         return ghk.Orthant(index, sign, rho[:, None], 1.0)
 
     def likelihood_rows(self, table: Table) -> np.ndarray:
         """The choices that the likelihood explains. The lag of each must be known."""
         seen = table.known(self.outcome)
-        running = self._running(seen, design(table, self.covariates).known)
-        blind = seen & expressions.shifted(np, running & ~seen, 1, -seen.ndim, False)
+        running = self._running(seen, toolkit.design(table, self.covariates).known)
+        blind = seen & shifted(np, running & ~seen, 1, -seen.ndim, False)
         if self.lagged and blind.any():
             raise DataError(
                 f"In {blind.sum()} rows, {self.outcome!r} follows a period of the same history in "
@@ -118,12 +114,16 @@ class DynamicProbit(AbstractModel):
             )
         return seen & running
 
-    def _running(self, seen: Any, covered: Any) -> Any:
+    @property
+    def _dynamic(self) -> bool:
+        return self.lagged or self.serial or self.initial == "observed"
+
+    def _running(self, seen: Flags, covered: Flags) -> Flags:
         """The periods of each history, given where the outcome and the covariates are known."""
         return seen.cumsum(0) - seen > 0 if self.initial == "observed" else covered.cumsum(0) > 0
 
     def prepare(self, table: Table) -> Table:
-        if not table.ordered and (self.lagged or self.serial or self.initial == "observed"):
+        if not table.ordered and self._dynamic:
             raise DataError(
                 "A dynamic probit needs jaxii.Panel(frame, unit=..., time=...). For independent "
                 "rows, pass lagged=False and serial=False."
@@ -131,14 +131,12 @@ class DynamicProbit(AbstractModel):
         return table
 
     def start(self, table: Table) -> Values:
-        names, terms, outcome = toolkit.regression(
-            table, self.covariates, table.binary(self.outcome)
-        )
-        return dict(zip(names, toolkit.rough_probit(terms, outcome), strict=True))
+        outcome = table.binary(self.outcome)
+        return toolkit.regress(table, self.covariates, outcome, probit=True).coefficients
 
     def default_auxiliary(self, table: Table) -> OLS:
         """A linear probability model in the covariates, two of their lags and three of y."""
-        y, text = expressions.quote(self.outcome), self.covariates
+        y, text = toolkit.quote(self.outcome), self.covariates
         depths = range(1, 4) if self.lagged or self.serial else range(0)
         terms = [
             formulas.spell(term)
@@ -149,7 +147,7 @@ class DynamicProbit(AbstractModel):
         for k in depths:
             # With an observed start, the first period is given, so it must not be matched.
             fill = "" if k == 1 and self.initial == "observed" else ", fill=0"
-            known = expressions.shifted(np, table.known(self.outcome), k, -len(table.shape), False)
+            known = shifted(np, table.known(self.outcome), k, -len(table.shape), False)
             table.add(f"no_lag_{k}", ~known)
             extras += [f"lag({y}, {k}{fill})", f"no_lag_{k}"]
             extras += [
@@ -159,7 +157,7 @@ class DynamicProbit(AbstractModel):
         if self.initial == "observed":
             base += f" + lag({y}, 1)"
         return OLS(
-            regressors.extend(table, base, [e for e in extras if e not in base]), variance=False
+            toolkit.extend(table, base, [e for e in extras if e not in base]), variance=False
         )
 
 

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +10,14 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxii import toolkit
-from jaxii._backend import compiling
-from jaxii.auxiliary import regressors
-from jaxii.auxiliary.ols import OLS
-from jaxii.auxiliary.stack import Stack
+from jaxii import OLS, Sample, Stack, toolkit
 from jaxii.errors import DataError, OptionError, listing, spelled
 from jaxii.frames import formula as formulas
-from jaxii.frames.expressions import quote
-from jaxii.frames.reader import design
-from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table, as_table
 from jaxii.model import AbstractModel, Outcomes, Weighted
-from jaxii.params import Param, Params, Space, Values
+from jaxii.params import Param, Params, Values
 from jaxii.smoothing import Smooth
+from jaxii.solvers import roots
 
 _MOST_STEPS = 100
 
@@ -97,9 +91,10 @@ class JobSearch(AbstractModel):
     def simulate(self, params: Params, draws: Array, data: Sample, smooth: Smooth) -> Outcomes:
         mean, arrival, benefit = (data.linear(params, terms, name) for name, terms in self.terms)
         sigma, arrival = params["sigma"], jnp.exp(arrival)
-        reservation = _reservation_wage(mean, sigma, benefit, arrival / self.impatience)
-        accepted = ndtr(-_cutoff(reservation, mean, sigma))
-        wage, hazard = mean - sigma * ndtri(draws[0] * accepted), arrival * accepted
+        market = _Market(mean, sigma, benefit, arrival / self.impatience)
+        with jax.named_scope("differentiable"):  # Φ and its inverse are computed piecewise.
+            accepted = ndtr(-_cutoff(_reservation_wage(market), market))
+            wage, hazard = mean - sigma * ndtri(draws[0] * accepted), arrival * accepted
         if self.found is None or self.limit is None:
             return {self.wage: wage, self.duration: -jnp.log1p(-draws[1]) / hazard}
         # Each worker appears twice, censored and not, weighted by the chance of each. So there is
@@ -119,18 +114,17 @@ class JobSearch(AbstractModel):
         return {} if self.found is None else {self.wage: self.found}
 
     @spelled
-    def reservation_wage(self, params: Values, data: Any) -> np.ndarray:
+    def reservation_wage(self, params: Values, data: object) -> np.ndarray:
         """The reservation wage (not its log) of each row of `data`, at `params` by name."""
         table = as_table(data)
-        space = Space.declare(self.parameters(table)).assign(params, every=True).check()
-        values, indices = space.layout.unpack(space.values), []
+        values, indices = toolkit.assign(self.parameters(table), params), []
         for prefix, terms in self.terms:
-            built = design(table, terms)
+            built = toolkit.design(table, terms)
             index = np.tensordot([values[prefix + name] for name in built.names], built.matrix, 1)
             indices.append(np.where(built.known, index, np.nan))
-        mean, arrival, benefit = indices
-        others = values["sigma"], benefit, np.exp(arrival) / self.impatience
-        return table.to_rows(compiling.call(_reservation_wage, mean, *others))
+        mean, arrival, benefit = map(jnp.asarray, indices)
+        market = _Market(mean, values["sigma"], benefit, jnp.exp(arrival) / self.impatience)
+        return table.to_rows(np.asarray(_reservation_wage(market)))
 
     def prepare(self, table: Table) -> Table:
         if isinstance(self.limit, str):
@@ -142,9 +136,8 @@ class JobSearch(AbstractModel):
     def start(self, table: Table) -> Values:
         """The parameters at which half of all offers would be accepted."""
         duration, found, wages = self._observed(table)
-        offer = self.terms[0][1]
-        _, terms, seen = toolkit.regression(table, offer, wages)
-        sigma = np.std(seen - toolkit.least_squares(terms, seen) @ terms) / np.sqrt(1 - 2 / np.pi)
+        residuals = toolkit.regress(table, self.terms[0][1], wages).residuals
+        sigma = np.nanstd(residuals) / np.sqrt(1 - 2 / np.pi)
         means = wages - sigma * np.sqrt(2 / np.pi)
         rate = 2 * np.nanmean(found) / np.nanmean(duration)
         surplus = np.exp(sigma**2 / 2) * (1 + math.erf(sigma / np.sqrt(2))) / 2 - 0.5
@@ -152,9 +145,7 @@ class JobSearch(AbstractModel):
         start = {"sigma": sigma}
         targets = means, np.full(table.shape, np.log(rate)), np.full(table.shape, flow)
         for (prefix, text), target in zip(self.terms, targets, strict=True):
-            names, terms, target = toolkit.regression(table, text, target)
-            slopes = toolkit.least_squares(terms, target)
-            start |= {prefix + name: slope for name, slope in zip(names, slopes, strict=True)}
+            start |= toolkit.regress(table, text, target, prefix).coefficients
         return start
 
     def default_auxiliary(self, table: Table) -> Stack:
@@ -164,18 +155,15 @@ class JobSearch(AbstractModel):
         duration. Both involve rough fits to the data, which are the same in every sample.
         """
         duration, found, wages = self._observed(table)
-        wage, spell = quote(self.wage), quote(self.duration)
+        wage, spell = toolkit.quote(self.wage), toolkit.quote(self.duration)
         terms = [formulas.spell(t) for _, text in self.terms for t in formulas.parse(text).terms]
-        right = regressors.extend(table, f"{spell} ~ 1", terms).partition("~")[2]
-        _, known, seen = toolkit.regression(table, right, wages)
-        built = design(table, right)
-        fitted = np.tensordot(toolkit.least_squares(known, seen), built.matrix, 1)
-        residuals = (wages - fitted)[built.known & ~np.isnan(wages)]
-        table.add("low_wage", np.where(built.known, fitted + np.quantile(residuals, 0.1), np.nan))
-        table.add("tail_width", np.full(table.shape, 0.4 * residuals.std()))
+        right = toolkit.extend(table, f"{spell} ~ 1", terms).partition("~")[2]
+        _, fitted, residuals = toolkit.regress(table, right, wages)
+        table.add("low_wage", fitted + np.nanquantile(residuals, 0.1))
+        table.add("tail_width", np.full(table.shape, 0.4 * np.nanstd(residuals)))
         table.add("exit_rate", np.full(table.shape, np.nanmean(found) / np.nanmean(duration)))
         tail = f"np.tanh(({wage} - low_wage) / tail_width)"
-        excess = f"I(exit_rate * {spell} - {quote(self.found) if self.found else 1})"
+        excess = f"I(exit_rate * {spell} - {toolkit.quote(self.found) if self.found else 1})"
         others = [OLS(f"{outcome} ~ {right}", variance=False) for outcome in (tail, excess)]
         return Stack([OLS(f"{wage} ~ {right}"), *others])
 
@@ -185,7 +173,7 @@ class JobSearch(AbstractModel):
         if (duration < 0).any():
             raise DataError(f"Durations {self.duration!r} cannot be negative. Check their coding.")
         if self.found is None:
-            return duration, 1 + 0 * duration, table.numbers(self.wage)
+            return duration, np.where(np.isnan(duration), np.nan, 1.0), table.numbers(self.wage)
         found = table.numbers(self.found)
         found = found if (found[~np.isnan(found)] == 1).all() else table.binary(self.found)
         limit = table.numbers(self.limit) if isinstance(self.limit, str) else self.limit
@@ -199,47 +187,53 @@ class JobSearch(AbstractModel):
         return duration, found, np.where(found == 1, table.numbers(self.wage), np.nan)
 
 
-def _is_rate(value: Any) -> bool:
+def _is_rate(value: object) -> bool:
     return isinstance(value, numbers.Real) and 0 <= float(value) < math.inf
 
 
-def _cutoff(wage: Array, mean: Array, sigma: Array) -> Array:
+class _Market(NamedTuple):
+    """Each worker's offers, flow value of unemployment, and λ / (interest + separation)."""
+
+    mean: Array
+    sigma: Array
+    benefit: Array
+    patience: Array
+
+
+def _cutoff(wage: Array, market: _Market) -> Array:
     """The standardised log of `wage`. Every offer beats a wage that is not positive."""
-    positive = wage > 0
-    return jnp.where(positive, (jnp.log(jnp.where(positive, wage, 1.0)) - mean) / sigma, -40.0)
+    with jax.named_scope("differentiable"):
+        log_wage = jnp.log(jnp.where(wage > 0, wage, 1.0))
+        return jnp.where(wage > 0, (log_wage - market.mean) / market.sigma, -40.0)
 
 
-def _reservation_wage(mean: Array, sigma: Array, benefit: Array, patience: Array) -> Array:
-    """The root of w − benefit − patience·E[max(W − w, 0)], differentiated implicitly."""
-    average = jnp.exp(mean + sigma**2 / 2)
+def _excess(wage: Array, market: _Market) -> Array:
+    """w − benefit − patience·E[max(W − w, 0)], which is zero at the reservation wage."""
+    (mean, sigma, benefit, patience), cutoff = market, _cutoff(wage, market)
+    surplus = jnp.exp(mean + sigma**2 / 2) * ndtr(sigma - cutoff) - wage * ndtr(-cutoff)
+    return wage - benefit - patience * surplus
 
-    def equation(wage: Array) -> tuple[Array, Array]:
-        cutoff = _cutoff(wage, mean, sigma)
-        accepted = ndtr(-cutoff)
-        surplus = average * ndtr(sigma - cutoff) - wage * accepted
-        return wage - benefit - patience * surplus, 1 + patience * accepted
 
-    def newton(_: Any, start: Array) -> Array:
-        def step(state: Any) -> Any:
-            wage, _, count = state
-            error, slope = equation(wage)
-            moving = jnp.abs(error / slope) > jnp.finfo(wage.dtype).eps ** 0.6 * (
-                average + abs(wage)
-            )
-            return wage - error / slope, moving, count + 1
+def _over_slope(wage: Array, market: _Market, excess: Array) -> Array:
+    return excess / (1 + market.patience * ndtr(-_cutoff(wage, market)))
 
-        first = start, jnp.ones(start.shape, bool), jnp.array(0)
-        wage, moving, _ = jax.lax.while_loop(
-            lambda state: state[1].any() & (state[2] < _MOST_STEPS), step, first
-        )
-        return jnp.where(moving, jnp.nan, wage)
+
+def _newton(market: _Market) -> Array:
+    average = jnp.exp(market.mean + market.sigma**2 / 2)
+
+    def step(state: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
+        wage = state[0]
+        change = _over_slope(wage, market, _excess(wage, market))
+        moving = abs(change) > jnp.finfo(wage.dtype).eps ** 0.6 * (average + abs(wage))
+        return (wage - change, moving), ~moving.any()
 
     # The value of taking any offer is below the root. The equation is concave, so from there
     # Newton's steps rise to the root without overshooting.
-    start = (benefit + patience * average) / (1 + patience)
-    return jax.lax.custom_root(
-        lambda wage: equation(wage)[0],
-        start,
-        newton,
-        lambda linear, right: right / linear(jnp.ones_like(right)),
-    )
+    start = (market.benefit + market.patience * average) / (1 + market.patience)
+    (wage, moving), _ = roots.iterate(step, (start, jnp.ones(start.shape, bool)), _MOST_STEPS)
+    return jnp.where(moving, jnp.nan, wage)
+
+
+@jax.jit
+def _reservation_wage(market: _Market) -> Array:
+    return roots.root(_newton, _excess, _over_slope, market)

@@ -1,7 +1,6 @@
 """The multinomial probit: Model 4 of Keane and Smith (2003), for any number of alternatives."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxii import toolkit
-from jaxii.auxiliary.moments import Moments
+from jaxii import AbstractModel, Moments, Sample, Table, ghk, toolkit
 from jaxii.errors import DataError, OptionError, listing, spelled, unknown
 from jaxii.frames import formula as formulas
-from jaxii.frames.reader import design
-from jaxii.frames.sample import Sample
-from jaxii.frames.table import Table
-from jaxii.model import AbstractModel
 from jaxii.models import choice_data, conditional_logit
 from jaxii.models.choice_data import Cases, column
-from jaxii.numerics import ghk
 from jaxii.params import Param, Params, Values
 from jaxii.smoothing import Smooth
 
@@ -63,7 +56,7 @@ class MultinomialProbit(AbstractModel):
         formula: str,
         alternatives: Sequence[Hashable],
         attributes: str | Sequence[str] = (),
-        own: Mapping[Any, str] | None = None,
+        own: Mapping[Hashable, str] | None = None,
         case: str | None = None,
         alternative: str | None = None,
     ):
@@ -154,7 +147,7 @@ class MultinomialProbit(AbstractModel):
                 )
         return table
 
-    def to_frame(self, table: Table, outcomes: Mapping[str, Any]) -> pd.DataFrame:
+    def to_frame(self, table: Table, outcomes: Mapping[str, np.ndarray]) -> pd.DataFrame:
         chosen = np.stack([table.to_rows(outcomes[name]) for name in self.indicators])
         if isinstance(table, Cases):
             return table.long.frame.to_pandas().assign(**{self.choice: table.lengthen(chosen)})
@@ -189,7 +182,7 @@ class MultinomialProbit(AbstractModel):
             for label, text in zip(self.alternatives, self.terms, strict=True)
         ]
 
-    def _cholesky(self, params: Params) -> list[list[Any]]:
+    def _cholesky(self, params: Params) -> list[list[Array | float]]:
         entries = {place: params[name] for place, name in self._entries().items()} | {(0, 0): 1.0}
         others = range(len(self.alternatives) - 1)
         return [[entries.get((i, j), 0.0) for j in others] for i in others]
@@ -215,7 +208,7 @@ class MultinomialProbit(AbstractModel):
             for name in self.attributes
         }
         for label, text in self._equations():
-            built, only = design(table, text), [a == label for a in self.alternatives]
+            built, only = toolkit.design(table, text), [a == label for a in self.alternatives]
             for name, values in zip(built.names, built.matrix, strict=True):
                 terms[f"{label}.{name}"] = np.multiply.outer(
                     only, np.where(built.known, values, np.nan)

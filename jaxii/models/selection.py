@@ -5,18 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxii import toolkit
-from jaxii.auxiliary import regressors
-from jaxii.auxiliary.ols import OLS
-from jaxii.auxiliary.stack import Stack
+from jaxii import OLS, AbstractModel, Sample, Stack, Table, ghk, toolkit
 from jaxii.errors import DataError, spelled
 from jaxii.frames import formula as formulas
-from jaxii.frames.expressions import quote
-from jaxii.frames.reader import design
-from jaxii.frames.sample import Sample
-from jaxii.frames.table import Table
-from jaxii.model import AbstractModel
-from jaxii.numerics import ghk
 from jaxii.params import Param, Params, Values
 from jaxii.smoothing import Smooth
 
@@ -99,14 +90,10 @@ class Selection(AbstractModel):
 
     def start(self, table: Table) -> Values:
         works = table.binary(self.works)
-        names, terms, chosen = toolkit.regression(table, self.work_terms, works)
-        start = dict(zip(names, toolkit.rough_probit(terms, chosen), strict=True))
-        start = {f"{self.works}.{name}": value for name, value in start.items()}
+        work = toolkit.regress(table, self.work_terms, works, f"{self.works}.", probit=True)
         wages = np.where(works == 1, table.numbers(self.wage), np.nan)
-        names, terms, wages = toolkit.regression(table, self.wage_terms, wages)
-        slopes = toolkit.least_squares(terms, wages)
-        start |= {f"{self.wage}.{name}": value for name, value in zip(names, slopes, strict=True)}
-        return start | {"sigma": np.std(wages - slopes @ terms)}
+        pay = toolkit.regress(table, self.wage_terms, wages, f"{self.wage}.")
+        return work.coefficients | pay.coefficients | {"sigma": np.nanstd(pay.residuals)}
 
     def default_auxiliary(self, table: Table) -> Stack:
         """Heckman's two steps, each by least squares: work, and the wage among workers.
@@ -116,19 +103,15 @@ class Selection(AbstractModel):
         """
         from scipy.special import log_ndtr
 
-        wage, works = quote(self.wage), quote(self.works)
+        wage, works = toolkit.quote(self.wage), toolkit.quote(self.works)
         choice = f"{works} ~ {self.work_terms}"
         if self.wage_in_utility:
-            choice = regressors.extend(table, choice, map(formulas.spell, self._wage_terms()))
+            terms = formulas.parse(self.wage_terms).terms
+            choice = toolkit.extend(table, choice, map(formulas.spell, terms))
         right = choice.partition("~")[2]
-        _, terms, chosen = toolkit.regression(table, right, table.numbers(self.works))
-        built = design(table, right)
-        index = np.tensordot(toolkit.rough_probit(terms, chosen), built.matrix, 1)
+        index = toolkit.regress(table, right, table.numbers(self.works), probit=True).fitted
         mills = np.exp(-(index**2) / 2 - log_ndtr(index)) / np.sqrt(2 * np.pi)
-        table.add("mills_ratio", np.where(built.known, mills, np.nan))
-        work = OLS(regressors.extend(table, choice, ["mills_ratio"]), variance=False)
-        pay = regressors.extend(table, f"{wage} ~ {self.wage_terms}", ["mills_ratio"])
+        table.add("mills_ratio", mills)
+        work = OLS(toolkit.extend(table, choice, ["mills_ratio"]), variance=False)
+        pay = toolkit.extend(table, f"{wage} ~ {self.wage_terms}", ["mills_ratio"])
         return Stack([work, OLS(pay)])
-
-    def _wage_terms(self) -> tuple[formulas.Term, ...]:
-        return formulas.parse(self.wage_terms).terms

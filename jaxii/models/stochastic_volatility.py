@@ -1,17 +1,14 @@
 """Stochastic volatility: section 4.2 of Gallant and Tauchen (1996)."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxii import AbstractModel, Sample
 from jaxii.auxiliary.scores.har import HAR
 from jaxii.errors import DataError, OptionError, check_choice, check_count, spelled
-from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table, check_varies
-from jaxii.model import AbstractModel
 from jaxii.numerics.recursion import autoregress, delayed
 from jaxii.params import Param, Params, Values
 from jaxii.smoothing import Smooth
@@ -81,7 +78,9 @@ class StochasticVolatility(AbstractModel):
         count = 3 if self.errors == "student" else 2
         return tuple(jax.random.normal(key, (count, self.burn_in + periods, *units)))
 
-    def simulate(self, params: Params, draws: Any, data: Sample, smooth: Smooth) -> Params:
+    def simulate(
+        self, params: Params, draws: tuple[Array, ...], data: Sample, smooth: Smooth
+    ) -> Params:
         z, eta, *spare = draws
         if self.leverage:
             rho = params["leverage"]
@@ -110,7 +109,8 @@ class StochasticVolatility(AbstractModel):
                 f"Use at least {_FEWEST_RETURNS}, and better a thousand."
             )
         mean = y[known].mean()
-        ar = np.clip(_autocovariance(y, 1) / _autocovariance(y, 0), -0.95, 0.95) * bool(self.lags)
+        ar = np.clip(_autocovariance(y, 1) / _autocovariance(y, 0), -0.95, 0.95)
+        ar = ar if self.lags else 0.0
         size = np.abs(np.append(y[:1] - mean, y[1:] - mean - ar * np.nan_to_num(y[:-1] - mean), 0))
         logs = np.log(size + 0.03 * size[known].mean())
         near, far = (sum(_autocovariance(logs, k + j) for j in range(10)) for k in (1, 11))
@@ -147,7 +147,8 @@ def _stationary(slopes: Array, shocks: Array) -> Array:
         index = np.arange(order + 1)
         apart = np.abs(index[:, None] - index)
         moments = jnp.eye(order + 1).at[index[:, None], apart[:, 1:]].add(-slopes)
-        covariance = jnp.linalg.solve(moments, np.eye(order + 1)[0])[apart[1:, 1:]]
+        with jax.named_scope("differentiable"):  # Pivoting compares, and changes no solution.
+            covariance = jnp.linalg.solve(moments, np.eye(order + 1)[0])[apart[1:, 1:]]
         first = jnp.tensordot(jnp.linalg.cholesky(covariance), shocks[:order], 1)
         explained = sum(slopes[j] * delayed(first, j + 1) for j in range(order))
         extra = first - explained - shocks[:order]
@@ -160,8 +161,9 @@ def _stationary(slopes: Array, shocks: Array) -> Array:
 def _student(z: Array, spare: Array, tail: Array) -> Array:
     """Unit-variance Student draws from two normal ones, smooth in `tail` (Bailey, 1994)."""
     x = tail * (z**2 + spare**2)
-    small = x < 1e-4
-    stretch = jnp.where(small, 1 + x / 2 + x**2 / 6, jnp.expm1(x) / jnp.where(small, 1.0, x))
+    with jax.named_scope("differentiable"):  # The series and the ratio meet.
+        small = x < 1e-4
+        stretch = jnp.where(small, 1 + x / 2 + x**2 / 6, jnp.expm1(x) / jnp.where(small, 1.0, x))
     return z * jnp.sqrt(stretch * (1 - 2 * tail))
 
 

@@ -1,13 +1,13 @@
 """Gaussian orthant probabilities by the simulator of Geweke, Hajivassiliou and Keane."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 
 class Orthant(NamedTuple):
@@ -61,7 +61,7 @@ def log_probability(
     half the relative variance of that mean.
     """
 
-    def advance(state: tuple[Any, Any], now: tuple[Array, ...]) -> tuple[Any, None]:
+    def advance(state: PyTree, now: tuple[Array, ...]) -> tuple[PyTree, None]:
         (past, total), (mean, sign, feedback, scale, uniform) = state, now
         expected = sum(weight * error for weight, error in zip(feedback, past, strict=True))
         seen, side = sign != 0, jnp.where(sign == 0, 1.0, sign)
@@ -71,9 +71,9 @@ def log_probability(
         past = error, *(jnp.broadcast_to(older, error.shape) for older in past[:-1])
         return (past, total + jnp.broadcast_to(log_mass, error.shape)), None
 
-    parts: Any = orthant[:4]
+    parts = [jnp.asarray(part) for part in orthant[:4]]
     size, lags = parts[2].shape[:2]
-    state: Any = (0.0,) * lags, 0.0
+    state: PyTree = (0.0,) * lags, 0.0
     # The first probability is the same for all draws, and the last error is never needed.
     if size > 1:
         state = advance(state, (*(part[0] for part in parts), uniforms[0]))[0]
@@ -104,7 +104,9 @@ def _truncated(limit: Array, uniform: Array) -> tuple[Array, Array]:
 
 
 @_truncated.defjvp
-def _truncated_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+def _truncated_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """Closed forms, which spare a pass through the rational approximations. Draws are constants."""
     (limit, uniform), change = primals, tangents[0]
     log_mass, below = _truncated(limit, uniform)

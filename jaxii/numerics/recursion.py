@@ -1,12 +1,14 @@
 """Linear recursions over time, whose derivatives are further recursions of the same kind."""
 
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
+
+from jaxii.errors import ModelError
 
 _BLOCK = 32
 
@@ -20,11 +22,14 @@ def delayed(values: Array, periods: int) -> Array:
 
 def autoregress(slopes: Float[Array, "lags"], inputs: Array) -> Array:
     """y[t] = inputs[t] + Σ slopes[j]·y[t−1−j] along the first axis, from y = 0."""
+    slopes, inputs = jnp.asarray(slopes, float), jnp.asarray(inputs, float)
+    if slopes.ndim != 1 or not inputs.ndim:
+        raise ModelError("autoregress takes a list of slopes, and inputs with periods first.")
     return _autoregress(slopes, inputs) if len(slopes) else inputs
 
 
-def _feedback(slopes: Array, values: Array) -> Any:
-    return sum(slopes[j] * delayed(values, j + 1) for j in range(len(slopes)))
+def _feedback(slopes: Array, values: Array) -> Array:
+    return functools.reduce(jnp.add, (a * delayed(values, j) for j, a in enumerate(slopes, 1)))
 
 
 def _responses(slopes: Array, length: int) -> Array:
@@ -67,7 +72,7 @@ def _stepped(slopes: Array, inputs: Array, backwards: bool) -> Array:
     So mapped axes simply go in front, of the lags in `slopes` and of the periods in `inputs`.
     """
     axis = slopes.ndim - 1
-    options: Any = {"axis": axis, "allow_negative_indices": False}
+    read = functools.partial(jax.lax.dynamic_index_in_dim, axis=axis, allow_negative_indices=False)
 
     @jax.custom_batching.custom_vmap
     def run(slopes: Array, inputs: Array) -> Array:
@@ -76,11 +81,13 @@ def _stepped(slopes: Array, inputs: Array, backwards: bool) -> Array:
 
         def period(done: Array, values: Array) -> Array:
             now, past = (last - done, 1) if backwards else (done, -1)
-            total = jax.lax.dynamic_index_in_dim(values, now, **options)
+            total = read(values, now)
             for lag, slope in enumerate(each, 1):
-                term = slope * jax.lax.dynamic_index_in_dim(values, now + past * lag, **options)
+                term = slope * read(values, now + past * lag)
                 total += term if lag == 1 else jnp.where(done >= lag, term, 0)
-            return jax.lax.dynamic_update_index_in_dim(values, total, now, **options)
+            return jax.lax.dynamic_update_index_in_dim(
+                values, total, now, axis, allow_negative_indices=False
+            )
 
         return jax.lax.fori_loop(1, last + 1, period, inputs)
 
@@ -111,7 +118,9 @@ def _solve(slopes: Array, inputs: Array) -> Array:
 _autoregress = jax.custom_jvp(_solve)
 
 
-def _autoregress_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Any]:
+def _autoregress_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     (slopes, inputs), (d_slopes, d_inputs) = primals, tangents
     values = _autoregress(slopes, inputs)
     if isinstance(d_inputs, SymbolicZero):

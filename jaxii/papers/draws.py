@@ -8,14 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxii import errors
+from jaxii import OLS, Model, Sample, TimeSeries, errors, sweep
 from jaxii._backend.random import keys
-from jaxii.auxiliary.ols import OLS
-from jaxii.frames.sample import Sample
-from jaxii.frames.table import TimeSeries
-from jaxii.model import Model
 from jaxii.models import ARMA
-from jaxii.montecarlo.runner import sweep
 from jaxii.params import Param, Params
 from jaxii.smoothing import Smooth
 

@@ -8,15 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxii import errors
-from jaxii.auxiliary.scores.garch import GARCH
-from jaxii.auxiliary.scores.snp import SNP
-from jaxii.auxiliary.scores.var import VAR
-from jaxii.estimators.snlls.estimator import snlls
+from jaxii import GARCH, SNP, VAR, AbstractModel, Covariance, Table, TimeSeries, errors, snlls
 from jaxii.examples import common
-from jaxii.frames.table import Table, TimeSeries
-from jaxii.inference.covariance import Covariance
-from jaxii.model import AbstractModel
 from jaxii.models import ARMA, Auction, BrockMirman, StochasticVolatility
 from jaxii.montecarlo.experiment import Experiment
 from jaxii.montecarlo.runner import monte_carlo

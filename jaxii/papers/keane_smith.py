@@ -2,19 +2,18 @@
 
 import argparse
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxii import MonteCarlo, monte_carlo
 from jaxii.errors import check_choice, check_count, quietly
 from jaxii.examples import common
-from jaxii.montecarlo.runner import monte_carlo
 from jaxii.papers import keane_smith_printed as printed
 from jaxii.papers.keane_smith_designs import SELECTION, TABLES, Design
-from jaxii.results.study import MonteCarlo
 from jaxii.results.summary import Summary
 
 _FAR = 2.0  # Monte Carlo standard errors
@@ -76,7 +75,7 @@ def replicate(
         )
 
 
-def describe(study: MonteCarlo, truth: Any) -> pd.DataFrame:
+def describe(study: MonteCarlo, truth: Mapping[str, float]) -> pd.DataFrame:
     """A row for each parameter. As in the paper, every replication with an estimate counts.
 
     `log_sd_error` is the standard error of log(sd) times the root of `count`, which is √½ for

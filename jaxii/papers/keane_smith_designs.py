@@ -8,13 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxii import OLS, AbstractModel, Panel, Stack, Stage, sml
 from jaxii.auxiliary.base import Auxiliary
-from jaxii.auxiliary.ols import OLS
-from jaxii.auxiliary.stack import Stack
-from jaxii.estimators.indirect.options import Stage
-from jaxii.estimators.sml import sml
-from jaxii.frames.table import Panel
-from jaxii.model import AbstractModel
 from jaxii.models.dynamic_probit import DynamicProbit
 from jaxii.models.multinomial_probit import MultinomialProbit
 from jaxii.models.selection import Selection
@@ -36,7 +31,7 @@ class Design:
     """
 
     model: AbstractModel
-    covariates: Callable[..., Any]
+    covariates: Callable[..., Panel | pd.DataFrame]
     size: int
     truths: Mapping[str, Mapping[str, float]]
     auxiliaries: Mapping[int, Auxiliary]
@@ -83,7 +78,7 @@ class Histories:
         """
         members = []
         for place, (choices, covariates) in enumerate(equations):
-            terms = ["x", *["I(x**3)"] * (cubic and place == 0)]
+            terms = ["x", "I(x**3)"] if cubic and place == 0 else ["x"]
             terms += [f"lag(y, {k + 1})" for k in range(choices)]
             terms += [f"lag(x, {k + 1})" for k in range(covariates)]
             first = self.hidden + 1 + place

@@ -6,15 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from jaxii import errors
+from jaxii import Table, errors, simulate, snlls, sweep
 from jaxii.auctions import number_of_bidders
 from jaxii.auctions.market_size import CLEARLY_WORSE, MarketSize
-from jaxii.estimators.snlls.estimator import snlls
 from jaxii.examples import common
-from jaxii.frames.table import Table
 from jaxii.models import Auction
-from jaxii.montecarlo.runner import sweep
-from jaxii.simulation.simulator import simulate
 
 TERMS = ["Intercept", "seller", "size1", "size2", "period", "date", "supply"]
 FIXED = {"sigma": 0.05}
@@ -50,9 +46,9 @@ def auctions(seed: int = 0) -> Table:
     august = np.flatnonzero((date > 2.13) & (date < 2.5))
     frame = pd.DataFrame({
         "seller": random.permutation(np.repeat([0, 1], [62, 19])),
-        "size1": 1 * (size == 1),
-        "size2": 1 * (size == 2),
-        "period": 1 - np.isin(np.arange(81), random.choice(august, 13, replace=False)),
+        "size1": (size == 1).astype(int),
+        "size2": (size == 2).astype(int),
+        "period": np.where(np.isin(range(81), random.choice(august, 13, replace=False)), 0, 1),
         "date": date,
         "supply": random.gamma((1.39 / 0.67) ** 2, 0.67**2 / 1.39, 81),
     })  # fmt: skip

@@ -2,23 +2,18 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from jaxii.api import estimate
+from jaxii import OLS, Sample, estimate, monte_carlo, simulate
 from jaxii.auctions import Seller
-from jaxii.auxiliary.ols import OLS
 from jaxii.errors import check_count
 from jaxii.examples import common
-from jaxii.frames.sample import Sample
 from jaxii.models import Auction
-from jaxii.montecarlo.runner import monte_carlo
-from jaxii.params import Params
-from jaxii.simulation.simulator import simulate
+from jaxii.params import Params, Values
 from jaxii.smoothing import Smooth
 
 MODEL = Auction("bid ~ x", bidders=6, values="exponential", rule="dutch")
@@ -48,7 +43,7 @@ class SharedDraws(Auction):
         super().__init__("bid ~ x", bidders=6, values="exponential", rule="dutch")
         self.seed = seed
 
-    def draw(self, key: PRNGKeyArray, data: Sample) -> Any:
+    def draw(self, key: PRNGKeyArray, data: Sample) -> Params:
         return super().draw(jax.random.key(self.seed), data)
 
     def generate(self, params: Params, key: PRNGKeyArray, data: Sample) -> Params:
@@ -74,8 +69,8 @@ def tracts(seed: int = 0) -> pd.DataFrame:
     return pd.DataFrame({
         "tract": np.arange(len(region)),
         "grade": positive(2.1653, 0.3837),
-        "region1": 1.0 * (region == 1),
-        "regions23": 1.0 * (region == 2),
+        "region1": (region == 1).astype(float),
+        "regions23": (region == 2).astype(float),
         "reserve": positive(273.19, 77.32),
         "volume": positive(3165.22, 2894.31),
     })  # fmt: skip
@@ -117,15 +112,12 @@ def _monte_carlo_tables(number: int, name: str, arguments: argparse.Namespace) -
     seed, frame = arguments.seed, covariates(check_count("seed", arguments.seed, 0))
     bootstraps, estimates, errors = _size(arguments, "bootstraps", 800), {}, {}
 
-    def study(model: Auction, truth: Any, count: int, seed: int, folder: str) -> pd.DataFrame:
+    def study(model: Auction, truth: Values, count: int, seed: int, folder: str) -> pd.DataFrame:
         store = arguments.store and Path(arguments.store, f"{name}-{folder}")
-        options: dict[str, Any] = {
-            "replications": count,
-            "simulations": 1,
-            "store": store,
-            "seed": seed,
-        }
-        return monte_carlo(model, truth, frame, AUXILIARIES[name], **options).estimates
+        design = model, truth, frame, AUXILIARIES[name]
+        return monte_carlo(
+            *design, replications=count, simulations=1, store=store, seed=seed
+        ).estimates
 
     for draws, model in (("fresh", MODEL), ("shared", SharedDraws(seed))):
         found = study(model, TRUTH, arguments.replications, seed, draws)

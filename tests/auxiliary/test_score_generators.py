@@ -19,7 +19,7 @@ from jaxii.frames.reader import Reader
 from jaxii.frames.sample import replace
 from jaxii.frames.table import as_table
 from jaxii.numerics.recursion import _blocked, autoregress
-from jaxii.solvers import boxed
+from jaxii.solvers import newton
 
 arch = pytest.importorskip("arch")
 quick = settings(derandomize=True, deadline=None, max_examples=15)
@@ -106,7 +106,7 @@ def test_a_maximum_on_a_bound_moves_only_in_its_free_elements():
         def objective(x):
             return -((x[0] + c) ** 2) - (x[1] - x[0] - c**2) ** 2
 
-        return boxed.maximise(objective, jnp.ones(2), jnp.zeros(2), jnp.full(2, jnp.inf))
+        return newton.maximise_in_box(objective, jnp.ones(2), jnp.zeros(2), jnp.full(2, jnp.inf))
 
     value, slope = jax.jit(lambda c: jax.jvp(top, (c,), (1.0,)))(2.0)
     np.testing.assert_allclose([value, slope], [[0, 4], [0, 4]], atol=1e-9)

@@ -18,7 +18,7 @@ from jaxii.auxiliary.scores.leading import Block, LeadingTerm, Orders
 from jaxii.errors import check_choice, check_count, spelled
 from jaxii.frames.reader import Reader
 from jaxii.frames.sample import Sample
-from jaxii.solvers import boxed
+from jaxii.solvers import newton
 
 _DEGREES_OF_FREEDOM = 2.05, 200.0
 
@@ -63,7 +63,8 @@ class GARCH(Auxiliary):
     ):
         columns = conditioning.column_names(column, "GARCH")
         check_choice("errors", errors, ("normal", "student"))
-        garch = int(len(columns) == 1) if garch is None else garch
+        if garch is None:
+            garch = 1 if len(columns) == 1 else 0
         self.__dict__.update(
             columns=columns,
             orders=Orders(check_count("arch", arch), check_count("garch", garch, 0), asymmetric),
@@ -110,22 +111,21 @@ class LocationScaleModel(DensityModel):
     def fit(self, sample: Sample, start: Vector | None) -> Vector:
         assert self.bounds is not None
         first, (lower, upper) = jnp.asarray(self.start if start is None else start), self.bounds
-        beta = boxed.maximise(lambda beta: self.mean(beta, sample), first, lower, upper)
+        beta = newton.maximise_in_box(lambda beta: self.mean(beta, sample), first, lower, upper)
         if start is None and self.interior:
             return jnp.where((beta <= lower) | (beta >= upper), jnp.nan, beta)
         return beta
 
     def trouble(self, statistic: int) -> str:
+        flat = (
+            "The auxiliary likelihood has no unique maximum, as when a variance that does not "
+            "cluster is given a memory: use lower orders, such as garch=0."
+        )
         bounded = (
             " Or its maximum is on a bound, such as a slope of zero, where an estimate is not "
             "normal. metric='lm' allows that."
         )
-        return (
-            "The auxiliary likelihood has no unique maximum, as when a variance that does not "
-            "cluster is given a memory: use lower orders, such as garch=0."
-            + bounded
-            * self.interior
-        )
+        return flat + bounded if self.interior else flat
 
 
 class GARCHModel(LocationScaleModel):

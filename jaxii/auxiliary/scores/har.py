@@ -2,25 +2,16 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxii.auxiliary import conditioning, regressors
-from jaxii.auxiliary.base import (
-    Auxiliary,
-    AuxiliaryModel,
-    ByUnit,
-    Labels,
-    Vector,
-    by_unit,
-    mean_influence,
-)
+from jaxii.auxiliary import base, conditioning, regressors
+from jaxii.auxiliary.base import Auxiliary, AuxiliaryModel, ByUnit, Labels, Vector
 from jaxii.auxiliary.conditioning import Variables, combine
 from jaxii.auxiliary.systems import System
 from jaxii.frames.reader import Reader
@@ -65,16 +56,16 @@ class HAR(Auxiliary):
         loadings /= np.abs(loadings @ values).mean()
         means = tuple(f"{name} ~ {column.name}" for column in read.columns[:-1])
         terms = ["Intercept", "log level", *(f"log m({d:g}) / level" for d in self.decays[1:])]
-        terms += ["signed average / level"] * self.signed
+        terms += ["signed average / level"] if self.signed else []
         units = read.units(variables.centre, variables.scale, 0)
         parts = [
             Labels(means, *units, np.zeros(len(means), bool)),
             Labels.plain([f"size({name}) ~ {term}" for term in terms]),
-            Labels.plain([f"var(size({name}))"] * self.variance),
+            Labels.plain([f"var(size({name}))"] if self.variance else []),
         ]
         systems = tuple(
-            System((tuple(range(width)),), width, variance)
-            for width, variance in ((len(means), False), (len(terms), self.variance))
+            System((tuple(range(count)),), count, variance)
+            for count, variance in ((len(means), False), (len(terms), self.variance))
         )
         labels = Labels.joined(parts, ["HAR"] * 3)
         return HARModel(labels, variables, loadings, self.decays, self.signed, systems)
@@ -84,7 +75,7 @@ class HARModel(AuxiliaryModel):
     """The two regressions. `loadings` turn the columns into u, over the observed mean |u|."""
 
     variables: Variables
-    loadings: Any
+    loadings: np.ndarray
     decays: tuple[float, ...] = eqx.field(static=True)
     signed: bool = eqx.field(static=True)
     systems: tuple[System, ...] = eqx.field(static=True)
@@ -132,9 +123,9 @@ class HARModel(AuxiliaryModel):
                 system.terms(own, jnp.stack(design).reshape(len(design), -1))
                 for (system, own), design in zip(self._each(beta), designs, strict=True)
             ]).reshape(-1, *weights.shape)  # fmt: skip
-            return by_unit(terms, weights), by_unit(weights[None] != 0, weights)
+            return base.by_unit(terms, weights), base.by_unit(weights[None] != 0, weights)
 
-        return mean_influence(*over_copies(one, sample))
+        return base.mean_influence(*over_copies(one, sample))
 
     def trouble(self, statistic: int) -> str:
         return "The series is too short, or its size does not vary."
@@ -152,7 +143,7 @@ def _gram(columns: list[Array], weights: Array) -> Array:
     return (stacked * weights.ravel()) @ stacked.T
 
 
-def _gram_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+def _gram_jvp(primals: tuple[list[Array], Array], tangents: PyTree) -> tuple[Array, Array]:
     """The matrix is symmetric, so half of its derivative will do, and no tangents are stacked."""
     (columns, weights), (changes, d_weights) = primals, tangents
     stacked = jnp.stack(columns).reshape(len(columns), -1)

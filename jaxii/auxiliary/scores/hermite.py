@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +24,7 @@ def powers(series: int, degree: int) -> list[Powers]:
     ]
 
 
-def log_factor(z: Sequence[Array], coefficients: dict[Powers, Any]) -> Any:
+def log_factor(z: Sequence[Array], coefficients: dict[Powers, Array]) -> Array | float:
     """log (P(z)² + FLOOR) / (1 + Σa² + FLOOR), where P = 1 + Σ a·H and the H are orthonormal.
 
     Orthonormality makes the denominator the mean of the numerator under the normal density.
@@ -45,9 +44,9 @@ def log_factor(z: Sequence[Array], coefficients: dict[Powers, Any]) -> Any:
     return jnp.log((total**2 + floor) / mean) - 2 * degree * jnp.log(shrink)
 
 
-def _polynomials(scaled: Array, squared_scale: Array, degree: int) -> list[Any]:
+def _polynomials(scaled: Array, squared_scale: Array, degree: int) -> list[Array | float]:
     """scaleᵏ·Hₖ(z) for k up to `degree`, given `scaled` = scale·z."""
-    table: list[Any] = [1.0, scaled]
+    table: list[Array | float] = [1.0, scaled]
     for k in range(1, degree):
         step = scaled * table[k] - math.sqrt(k) * squared_scale * table[k - 1]
         table.append(step * (1 / math.sqrt(k + 1)))

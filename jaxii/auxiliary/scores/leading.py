@@ -8,12 +8,12 @@ diagonal matrix plus a constant, all non-negative, so Σ is positive definite on
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxii.auxiliary.base import Labels
 from jaxii.auxiliary.conditioning import Variables, combine
@@ -32,7 +32,9 @@ class Block(NamedTuple):
     upper: np.ndarray
 
     @classmethod
-    def plain(cls, names: list[str], start: Any, lower: Any = -np.inf, upper: Any = np.inf) -> Any:
+    def plain(
+        cls, names: list[str], start: ArrayLike, lower: ArrayLike = -np.inf, upper: float = np.inf
+    ) -> "Block":
         """Parameters that have no units."""
         parts = (np.full(len(names), part, float) for part in (start, lower, upper))
         return cls(Labels.plain(names), *parts)
@@ -52,6 +54,11 @@ class Orders:
     garch: int
     asymmetric: bool
 
+    @property
+    def signs(self) -> int:
+        """How many slopes each lag of the squared errors has."""
+        return 2 if self.asymmetric else 1
+
 
 class LeadingTerm(eqx.Module):
     """β holds B by rows, L and D of C = LDL' in one triangle, and the slopes on rises, falls and Σ.
@@ -60,41 +67,41 @@ class LeadingTerm(eqx.Module):
         usual: The observed residual covariance. It stands in for Σ before the first usable row,
             and for the products of errors in rows that cannot be used.
         started: The rows from the first usable one on.
-        width: The number of regressors in the mean.
+        inputs: The number of regressors in the mean.
     """
 
-    usual: Any
-    started: Any
-    width: int = eqx.field(static=True)
+    usual: np.ndarray
+    started: np.ndarray
+    inputs: int = eqx.field(static=True)
     orders: Orders = eqx.field(static=True)
 
     @classmethod
     def of(
-        cls, read: Regression, variables: Variables, width: int, orders: Orders
+        cls, read: Regression, variables: Variables, inputs: int, orders: Orders
     ) -> tuple["LeadingTerm", Block]:
-        """The term whose mean has the first `width` columns of `read`, and its parameters."""
+        """The term whose mean has the first `inputs` columns of `read`, and its parameters."""
         values = variables.standardised(read.observed)
-        terms, outcomes = values[:width], values[read.width :]
+        terms, outcomes = values[:inputs], values[read.width :]
         slopes = np.linalg.lstsq(terms.T, outcomes.T)[0].T
         errors = outcomes - slopes @ terms
         usual = errors @ errors.T / errors.shape[1]
-        term = cls(usual, np.maximum.accumulate(read.mask, 0), width, orders)
+        term = cls(usual, np.maximum.accumulate(read.mask, 0), inputs, orders)
         return term, Block.joined(list(term._blocks(read, variables, slopes)))
 
     @property
     def size(self) -> int:
         """The number of parameters."""
         count, orders = len(self.usual), self.orders
-        slopes = orders.arch * (1 + orders.asymmetric) + orders.garch
-        return count * self.width + count * (count + 1) // 2 + slopes * (count + (count > 1))
+        slopes = (orders.arch * orders.signs + orders.garch) * _owners(count)
+        return count * self.inputs + count * (count + 1) // 2 + slopes
 
     def dynamics(self, arch: int, garch: int) -> tuple[np.ndarray, np.ndarray]:
         """Start values for C and the slopes if only these orders are used, and which those are."""
         count, orders = len(self.usual), self.orders
-        news, memory = (0.1, 0.8) if garch else (0.3 * bool(arch), 0.0)
+        news, memory = (0.1, 0.8) if garch else (0.3 if arch else 0.0, 0.0)
         rises = np.where(np.arange(orders.arch) < arch, news / max(arch, 1), 0.0)
         past = np.where(np.arange(orders.garch) < garch, memory / max(garch, 1), 0.0)
-        slopes = np.concatenate([*[rises] * (1 + orders.asymmetric), past])
+        slopes = np.concatenate([*[rises] * orders.signs, past])
         shares = np.ones(1) if count == 1 else np.array([0.1] * count + [0.9])
         root = np.linalg.cholesky((1 - news - memory) * self.usual)
         factors = np.where(np.eye(count), root**2, root / np.diag(root))
@@ -104,16 +111,16 @@ class LeadingTerm(eqx.Module):
 
     def _blocks(self, read: Regression, variables: Variables, mean: np.ndarray) -> Iterator[Block]:
         names = [column.name for column in read.columns[read.width :]]
-        count, orders, width = len(names), self.orders, self.width
-        for j, name in enumerate(names if width else ()):
+        count, orders, inputs = len(names), self.orders, self.inputs
+        for j, name in enumerate(names if inputs else ()):
             basis, offset = read.units(variables.centre, variables.scale, j)
-            own = tuple(f"{name} ~ {column.name}" for column in read.columns[:width])
-            labels = Labels(own, basis[:width, :width], offset[:width], np.zeros(width, bool))
+            own = tuple(f"{name} ~ {column.name}" for column in read.columns[:inputs])
+            labels = Labels(own, basis[:inputs, :inputs], offset[:inputs], np.zeros(inputs, bool))
             yield Block.plain(list(own), mean[j])._replace(labels=labels)
 
         start, _ = self.dynamics(orders.arch, orders.garch)
         (rows, columns), scale = np.tril_indices(count), variables.scale[read.width :]
-        given = [f" | {', '.join(names[:i])}" * bool(i) for i in range(count)]
+        given = [f" | {', '.join(names[:i])}" if i else "" for i in range(count)]
         word = "omega" if orders.arch else "var"
         pairs = [
             f"{word}({names[i]}{given[i]})" if i == j else f"loading({names[i]} on {names[j]})"
@@ -126,7 +133,7 @@ class LeadingTerm(eqx.Module):
 
         kinds = {
             "alpha": orders.arch,
-            "gamma": orders.arch * orders.asymmetric,
+            "gamma": orders.arch if orders.asymmetric else 0,
             "beta": orders.garch,
         }
         owners = [""] if count == 1 else [f"({name})" for name in (*names, "common")]
@@ -139,26 +146,28 @@ class LeadingTerm(eqx.Module):
         block.labels.basis[rises + len(rises), rises] = -1.0
         yield block
 
-    def __call__(self, beta: Array, columns: list[Array], mask: Any) -> tuple[list[Any], list[Any]]:
+    def __call__(
+        self, beta: Array, columns: list[Array], mask: np.ndarray
+    ) -> tuple[list[Array], list[Array]]:
         """Each series' error and variance, given the past and the series before it."""
-        count, width = len(self.usual), self.width
+        count, inputs = len(self.usual), self.inputs
         errors = [
-            outcome - combine(beta[j * width : (j + 1) * width], columns[:width])
+            outcome - combine(beta[j * inputs : (j + 1) * inputs], columns[:inputs])
             for j, outcome in enumerate(columns[len(columns) - count :])
         ]
         pairs = [(i, j) for i in range(count) for j in range(i + 1)]
-        factors = {pair: beta[count * width + k] for k, pair in enumerate(pairs)}
+        factors = {pair: beta[count * inputs + k] for k, pair in enumerate(pairs)}
         unit = {(i, j): factors[i, j] if j < i else 1.0 for i, j in pairs}
-        slopes = beta[count * width + len(pairs) : self.size].reshape(-1, count + (count > 1))
+        slopes = beta[count * inputs + len(pairs) : self.size].reshape(-1, _owners(count))
         sigma = {}
         for i, j in pairs:
             constant = sum(unit[i, k] * factors[k, k] * unit[j, k] for k in range(j + 1))
             own = slopes[:, -1] + slopes[:, i] if i == j and count > 1 else slopes[:, -1]
-            sigma[i, j] = self._element(constant, own, errors, mask, i, j)
+            sigma[i, j] = self._element(jnp.asarray(constant), own, errors, mask, i, j)
         return _eliminate(sigma, errors)
 
     def _element(
-        self, constant: Any, slopes: Array, errors: list[Array], mask: Any, i: int, j: int
+        self, constant: Array, slopes: Array, errors: list[Array], mask: np.ndarray, i: int, j: int
     ) -> Array:
         """Σ[t] at row `i` and column `j`. The recursion runs on its distance from `usual`."""
         arch, usual = self.orders.arch, self.usual[i, j]
@@ -181,7 +190,14 @@ class LeadingTerm(eqx.Module):
 _SIGNS = jnp.maximum, jnp.minimum
 
 
-def _eliminate(sigma: dict[tuple[int, int], Any], errors: list[Any]) -> tuple[list[Any], list[Any]]:
+def _owners(count: int) -> int:
+    """Several series each have their own slope, and share one more."""
+    return count + 1 if count > 1 else 1
+
+
+def _eliminate(
+    sigma: dict[tuple[int, int], Array], errors: list[Array]
+) -> tuple[list[Array], list[Array]]:
     """Gaussian elimination, element by element, so that all rows go through at once."""
     sigma, errors, count = dict(sigma), list(errors), len(errors)
     for k in range(count):

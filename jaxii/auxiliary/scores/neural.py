@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import numbers
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,17 +15,17 @@ from jaxii.auxiliary import conditioning, regressors
 from jaxii.auxiliary.base import Auxiliary, AuxiliaryModel, Labels, Vector
 from jaxii.auxiliary.conditioning import Variables
 from jaxii.auxiliary.likelihood import DensityModel
-from jaxii.errors import DataError, OptionError, check_count, spelled
+from jaxii.errors import DataError, OptionError, check_count
 from jaxii.frames.reader import Reader
 from jaxii.frames.sample import Sample
 from jaxii.numerics import linalg
-from jaxii.solvers import boxed
+from jaxii.solvers import newton
 
 _NEW_SHARE = 0.01  # of a score's variance that earlier scores must leave unexplained
 _FAINT = 1e-6  # a variance, beside the largest, below which a score belongs to an idle unit
 
 
-@dataclasses.dataclass(frozen=True, init=False)
+@conditioning.options
 class NeuralNet(Auxiliary):
     """A Gaussian mixture whose means, log standard deviations and shares are a network's outputs.
 
@@ -47,41 +46,31 @@ class NeuralNet(Auxiliary):
     """
 
     column: str
-    covariates: str | None
-    lags: int | None
-    hidden: int
-    components: int
-    decay: float
-    seed: int
+    covariates: str | None = None
+    _: dataclasses.KW_ONLY
+    lags: int | None = None
+    hidden: int = 2
+    components: int = 1
+    decay: float = 1.0
+    seed: int = 0
 
-    @spelled
-    def __init__(
-        self,
-        column: str,
-        covariates: str | None = None,
-        *,
-        lags: int | None = None,
-        hidden: int = 2,
-        components: int = 1,
-        decay: float = 1.0,
-        seed: int = 0,
-    ):
-        if len(conditioning.column_names(column, "NeuralNet")) > 1:
+    def __post_init__(self) -> None:
+        column, *others = conditioning.column_names(self.column, "NeuralNet")
+        if others:
             raise OptionError("A NeuralNet has one outcome. Stack one for each, or use SNP.")
-        conditioning.check_terms("covariates", covariates)
-        if not (isinstance(decay, numbers.Real) and 0 < float(decay) < math.inf):
+        conditioning.check_terms("covariates", self.covariates)
+        if not (isinstance(self.decay, numbers.Real) and 0 < self.decay < math.inf):
             raise OptionError(
-                f"decay must be a positive number, not {decay!r}: without it, a network's "
+                f"decay must be a positive number, not {self.decay!r}: without it, a network's "
                 "likelihood often has no maximum."
             )
         self.__dict__.update(
-            column=conditioning.column_names(column, "NeuralNet")[0],
-            covariates=covariates,
-            lags=None if lags is None else check_count("lags", lags, 0),
-            hidden=check_count("hidden", hidden),
-            components=check_count("components", components),
-            decay=float(decay),
-            seed=check_count("seed", seed, 0),
+            column=column,
+            lags=None if self.lags is None else check_count("lags", self.lags, 0),
+            hidden=check_count("hidden", self.hidden),
+            components=check_count("components", self.components),
+            decay=float(self.decay),
+            seed=check_count("seed", self.seed, 0),
         )
 
     def bind(self, reader: Reader) -> AuxiliaryModel:
@@ -91,7 +80,7 @@ class NeuralNet(Auxiliary):
                 "unique: two fits of one density can have different weights. Use metric='lm'."
             )
         table = reader.table
-        lags = int(table.ordered) if self.lags is None else self.lags
+        lags = conditioning.lags(table, self.lags)
         read = regressors.read(
             reader, conditioning.formulas(table, [self.column], lags, self.covariates)
         )
@@ -103,15 +92,8 @@ class NeuralNet(Auxiliary):
         labels = _names(read.columns[-1].name, inputs, self.hidden, self.components)
         start = np.random.default_rng(self.seed).normal(0.0, 0.3, len(labels))
         decay = np.asarray(self.decay / read.observed.shape[1])
-        model = NeuralModel(
-            Labels.plain(labels),
-            start,
-            None,
-            Variables.of(read),
-            decay,
-            self.hidden,
-            self.components,
-        )
+        sizes = self.hidden, self.components
+        model = NeuralModel(Labels.plain(labels), start, None, Variables.of(read), decay, *sizes)
         beta, found, covariance = compiling.call(_train, (model, reader.sample()))
         if not found:
             raise DataError(
@@ -166,7 +148,7 @@ class NeuralModel(DensityModel):
     """A network on standardised data. `decay` is that for the mean log-likelihood."""
 
     variables: Variables
-    decay: Any
+    decay: np.ndarray
     hidden: int = eqx.field(static=True)
     components: int = eqx.field(static=True)
 
@@ -184,7 +166,7 @@ class NeuralModel(DensityModel):
     def fit(self, sample: Sample, start: Vector | None) -> Vector:
         first = jnp.asarray(self.start if start is None else start)
         far = jnp.full_like(first, jnp.inf)
-        return boxed.maximise(lambda beta: self.penalised(beta, sample), first, -far, far)
+        return newton.maximise_in_box(lambda beta: self.penalised(beta, sample), first, -far, far)
 
     def trouble(self, statistic: int) -> str:
         return "Training the network reached no maximum. Use a larger decay=, or fewer units."
@@ -194,14 +176,16 @@ def _train(problem: tuple[NeuralModel, Sample]) -> tuple[Array, Array, Array]:
     """The weights, whether they are a maximum, and the covariance of the scores there."""
     model, sample = problem
     far = jnp.full_like(model.start, jnp.inf)
-    beta, found = boxed.climb(lambda beta: model.penalised(beta, sample), model.start, -far, far)
+    beta, found = newton.climb_in_box(
+        lambda beta: model.penalised(beta, sample), model.start, -far, far
+    )
     influence = model.influence(beta, sample)
     return beta, found, influence @ influence.T
 
 
 def _names(outcome: str, inputs: list[str], hidden: int, components: int) -> list[str]:
     """A name for each weight, in the order of a `Network`'s fields."""
-    marks = [f"[{k + 1}]" * (components > 1) for k in range(components)]
+    marks = [f"[{k + 1}]" if components > 1 else "" for k in range(components)]
     outputs = [f"{kind}{mark}({outcome})" for kind in ("mean", "log sd") for mark in marks]
     outputs += [f"log odds{mark}({outcome})" for mark in marks[1:]]
     units, constant = [f"unit {j + 1}" for j in range(hidden)], ["Intercept"]

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,16 +18,16 @@ from jaxii.auxiliary.regressors import Regression
 from jaxii.auxiliary.scores import hermite
 from jaxii.auxiliary.scores.garch import LocationScaleModel
 from jaxii.auxiliary.scores.leading import Block, LeadingTerm, Orders
-from jaxii.errors import DataError, OptionError, check_count, spelled
+from jaxii.errors import DataError, OptionError, check_count
 from jaxii.frames.reader import Reader
 from jaxii.frames.sample import Sample
-from jaxii.solvers import boxed
+from jaxii.solvers import newton
 
 _HIGHEST_DEGREE = {1: 6, 2: 4}  # that BIC considers, by the number of series; 3 for more
 _SQUASH = 3.0  # standard deviations, at which a variable in the coefficients levels off
 
 
-@dataclasses.dataclass(frozen=True, init=False)
+@conditioning.options
 class SNP(Auxiliary):
     """A density proportional to P(z)²·φ(z), where z is the error of a VAR or GARCH model.
 
@@ -48,56 +47,40 @@ class SNP(Auxiliary):
         asymmetric: Whether falls have their own slope in the variance, as in `GARCH`.
     """
 
-    columns: tuple[str, ...]
-    degree: int | None
-    lags: int | None
-    covariates: str | None
-    coefficients: str | None
-    arch: int | None
-    garch: int | None
-    asymmetric: bool
+    columns: str | Sequence[str]
+    degree: int | None = None
+    _: dataclasses.KW_ONLY
+    lags: int | None = None
+    covariates: str | None = None
+    coefficients: str | None = None
+    arch: int | None = None
+    garch: int | None = None
+    asymmetric: bool = False
 
-    @spelled
-    def __init__(
-        self,
-        columns: str | Sequence[str],
-        degree: int | None = None,
-        *,
-        lags: int | None = None,
-        covariates: str | None = None,
-        coefficients: str | None = None,
-        arch: int | None = None,
-        garch: int | None = None,
-        asymmetric: bool = False,
-    ):
-        orders = {"degree": degree, "lags": lags, "arch": arch, "garch": garch}
-        orders = {k: None if v is None else check_count(k, v, 0) for k, v in orders.items()}
-        conditioning.check_terms("covariates", covariates)
-        conditioning.check_terms("coefficients", coefficients)
-        if degree in ((0, 1) if coefficients else (1, 2)):
+    def __post_init__(self) -> None:
+        for name in ("degree", "lags", "arch", "garch"):
+            if getattr(self, name) is not None:
+                self.__dict__[name] = check_count(name, getattr(self, name), 0)
+        conditioning.check_terms("covariates", self.covariates)
+        conditioning.check_terms("coefficients", self.coefficients)
+        if (degree := self.degree) in ((0, 1) if self.coefficients else (1, 2)):
             raise OptionError(
                 f"An SNP of degree {degree} would add nothing to its leading term. Use degree 3 or "
                 "more, 2 with coefficients=, or 0 without them for the leading term alone."
             )
-        if arch == 0 and (garch or asymmetric):
+        if self.arch == 0 and (self.garch or self.asymmetric):
             raise OptionError("garch= and asymmetric= need arch= of at least 1.")
-        self.__dict__.update(
-            orders,
-            columns=conditioning.column_names(columns, "SNP"),
-            covariates=covariates,
-            coefficients=coefficients,
-            asymmetric=asymmetric,
-        )
+        self.__dict__.update(columns=conditioning.column_names(self.columns, "SNP"))
 
     def bind(self, reader: Reader) -> AuxiliaryModel:
-        read, width, shapers = self._read(reader)
+        read, in_mean, shapers = self._read(reader)
         variances, degrees = self._variances(reader), self._degrees()
         if variances[-1][0]:
             conditioning.refuse_selection(reader, read, "An ARCH leading term")
 
         def model(arch: int, garch: int, degree: int) -> SNPModel:
             orders = Orders(arch, garch, self.asymmetric)
-            return _lens(read, width, shapers, orders, degree, reader.metric != "lm")
+            return _model(read, in_mean, shapers, orders, degree, reader.metric != "lm")
 
         largest = model(*variances[-1], degrees[-1])
         chosen, beta = _search(largest, reader.sample(), variances, degrees, self.degree is None)
@@ -106,7 +89,7 @@ class SNP(Auxiliary):
     def _read(self, reader: Reader) -> tuple[Regression, int, tuple[int, ...]]:
         """All columns, how many of them are in the mean, and which are in the coefficients."""
         table = reader.table
-        lags = int(table.ordered) if self.lags is None else self.lags
+        lags = conditioning.lags(table, self.lags)
         if lags or self.arch or self.garch or self.asymmetric:
             conditioning.check_ordered(table, "An SNP with lags or an ARCH term")
         equations = conditioning.formulas(table, self.columns, lags, self.covariates)
@@ -124,8 +107,8 @@ class SNP(Auxiliary):
     def _variances(self, reader: Reader) -> list[tuple[int, int]]:
         """The candidate ARCH and GARCH orders, smallest first."""
         dynamic = reader.table.ordered and not reader.gates
-        arches = [1] if self.garch or self.asymmetric else [0, 1][: 1 + dynamic]
-        garches = [0, 1][: 1 + (len(self.columns) == 1)]
+        arches = [1] if self.garch or self.asymmetric else [0, 1] if dynamic else [0]
+        garches = [0, 1] if len(self.columns) == 1 else [0]
         return [
             (arch, garch)
             for arch in (arches if self.arch is None else [self.arch])
@@ -154,26 +137,26 @@ class SNPModel(LocationScaleModel):
         z = [u * jax.lax.rsqrt(h) for u, h in zip(errors, variances, strict=True)]
         # Squashing keeps the coefficients in the range seen in the data, wherever a path goes.
         shapers = {i: _SQUASH * jnp.tanh(columns[i] / _SQUASH) for _, i in self.terms if i}
-        coefficients: dict[hermite.Powers, Any] = {}
+        coefficients: dict[hermite.Powers, Array] = {}
         for place, (powers, i) in enumerate(self.terms, self.leading.size):
             part = beta[place] * shapers[i] if i else beta[place]
             coefficients[powers] = coefficients.get(powers, 0) + part
         normal = (
             -sum(x**2 + jnp.log(2 * math.pi * h) for x, h in zip(z, variances, strict=True)) / 2
         )
-        return normal + hermite.log_factor(z, coefficients), weights
+        return jnp.add(normal, hermite.log_factor(z, coefficients)), weights
 
 
-def _lens(
+def _model(
     read: Regression,
-    width: int,
+    in_mean: int,
     shapers: tuple[int, ...],
     orders: Orders,
     degree: int,
     interior: bool,
 ) -> SNPModel:
     variables = Variables.of(read)
-    leading, block = LeadingTerm.of(read, variables, width, orders)
+    leading, block = LeadingTerm.of(read, variables, in_mean, orders)
     terms = tuple(
         (powers, column)
         for powers in hermite.powers(len(read.uses), degree)
@@ -188,9 +171,11 @@ def _lens(
     return SNPModel(labels, start, (lower, upper), variables, leading, interior, terms)
 
 
-def _climb(problem: tuple[SNPModel, Sample], start: Array, lower: Array, upper: Array) -> Any:
+def _climb(
+    problem: tuple[SNPModel, Sample], start: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
     model, sample = problem
-    beta, found = boxed.climb(lambda beta: model.mean(beta, sample), start, lower, upper)
+    beta, found = newton.climb_in_box(lambda beta: model.mean(beta, sample), start, lower, upper)
     return beta, jnp.where(found, model.loglik(beta, sample), -jnp.inf)
 
 

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from jaxii.auxiliary import conditioning
 from jaxii.auxiliary.base import Auxiliary, AuxiliaryModel
 from jaxii.auxiliary.ols import OLS
-from jaxii.errors import check_count, spelled
+from jaxii.errors import check_count
 from jaxii.frames.reader import Reader
 
 
-@dataclasses.dataclass(frozen=True, init=False)
+@conditioning.options
 class VAR(Auxiliary):
     """A Gaussian vector autoregression: intercepts, slopes and the residual covariance.
 
@@ -23,27 +23,16 @@ class VAR(Auxiliary):
         variance: Whether the residual variances and covariances are statistics too.
     """
 
-    columns: tuple[str, ...]
-    lags: int
-    covariates: str | None
-    variance: bool
+    columns: str | Sequence[str]
+    lags: int = 1
+    _: dataclasses.KW_ONLY
+    covariates: str | None = None
+    variance: bool = True
 
-    @spelled
-    def __init__(
-        self,
-        columns: str | Sequence[str],
-        lags: int = 1,
-        *,
-        covariates: str | None = None,
-        variance: bool = True,
-    ):
-        conditioning.check_terms("covariates", covariates)
-        self.__dict__.update(
-            columns=conditioning.column_names(columns, "VAR"),
-            lags=check_count("lags", lags, 0),
-            covariates=covariates,
-            variance=variance,
-        )
+    def __post_init__(self) -> None:
+        conditioning.check_terms("covariates", self.covariates)
+        columns = conditioning.column_names(self.columns, "VAR")
+        self.__dict__.update(columns=columns, lags=check_count("lags", self.lags, 0))
 
     def bind(self, reader: Reader) -> AuxiliaryModel:
         conditioning.check_ordered(reader.table, "A VAR")
