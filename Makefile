@@ -2,17 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test portability lint bench notebooks
+.PHONY: demo test test-slow portability lint bench notebooks
 
 demo: $(VENV)/.has-data
 	$(BIN)/jaxii example mroz
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile --ignore tests/test_portability.py
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
 
-# Every built-in model compiled three more times: in float64, in float32 and for CUDA.
-portability: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -q tests/test_portability.py
+# Monte Carlo checks, the manual's pages, and every built-in model in float32 and for CUDA.
+test-slow: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
+
+portability: test-slow
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

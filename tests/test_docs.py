@@ -12,6 +12,7 @@ import jaxii
 matplotlib.use("Agg")
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+QUICK = ("README",)
 
 
 def blocks(page):
@@ -31,11 +32,20 @@ def public():
             yield name, value
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.stem)
+def case(page):
+    return pytest.param(page, id=page.stem, marks=() if page.stem in QUICK else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if blocks(page)])
 def test_the_code_runs_and_prints(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(blocks(page)), str(page), "exec"), {"__name__": "manual"})
     assert capsys.readouterr().out
+
+
+def test_no_python_escapes_being_run_under_another_label():
+    other = re.compile(r"^ *```(py|py3|python3|pycon|Python) *$|^ +```python", re.MULTILINE)
+    assert [page.name for page in PAGES if other.search(page.read_text())] == []
 
 
 def test_links_lead_to_files_and_every_page_is_linked():

@@ -13,6 +13,7 @@ import pytest
 
 import jaxii
 
+pytestmark = pytest.mark.slow
 FILES = sorted((Path(__file__).parent / "cases").glob("*.py"))
 CASES = {k: v for f in FILES for k, v in importlib.import_module(f"cases.{f.stem}").CASES.items()}
 

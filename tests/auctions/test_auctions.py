@@ -60,6 +60,7 @@ def test_higher_moments_with_instruments_find_the_spread_without_a_reserve():
     assert within(found, TRUTH) and found.j_test().df == 3
 
 
+@pytest.mark.slow
 def test_all_bids_identify_heterogeneity_and_risk_aversion():
     model = Auction(
         "bid ~ x", "n", "r", "exponential", auction="lot", heterogeneity=True, risk_aversion=True
@@ -88,6 +89,7 @@ def pseudo():
     return sales, jaxii.estimate(li.MODEL, sales, li.MODEL.pseudo_ml(), simulations=10)
 
 
+@pytest.mark.slow
 def test_pseudo_ml_is_a_gamma_regression_that_indirect_inference_corrects(pseudo):
     import statsmodels.api as sm
 
@@ -128,6 +130,7 @@ def test_the_seller_of_exponential_lots_has_closed_forms(pseudo):
         seller.outcomes([1.0, 2.0])
 
 
+@pytest.mark.slow
 def test_lis_ols_study_agrees_with_a_numpy_loop():
     x = li.covariates().x.to_numpy()
     ours = li_auctions.with_jaxii(x, 400, None)

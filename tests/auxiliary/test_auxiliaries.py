@@ -118,7 +118,9 @@ def differences(function, point, step=1e-5):
     return (values[::2] - values[1::2]) / (2 * step)
 
 
-@pytest.mark.parametrize("metric", ["wald", "lr", "lm"])
+@pytest.mark.parametrize(
+    "metric", ["lm", *(pytest.param(name, marks=pytest.mark.slow) for name in ("wald", "lr"))]
+)
 def test_gradients_match_finite_differences(frame, metric):
     # An intercept a million years away would drown the differences in rounding.
     opened, point = problem(frame.assign(year=frame.t), metric), {"b": 0.9, "c": 0.3}

@@ -2,11 +2,13 @@
 
 import functools
 
+import arch
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from arch.data import nasdaq
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal, stats
@@ -21,7 +23,6 @@ from jaxii.frames.table import as_table
 from jaxii.numerics.recursion import _blocked, autoregress
 from jaxii.solvers import newton
 
-arch = pytest.importorskip("arch")
 quick = settings(derandomize=True, deadline=None, max_examples=15)
 
 
@@ -56,7 +57,7 @@ def log_densities(model, sample, values):
 @pytest.fixture(scope="module")
 def returns():
     frame = jaxii.datasets.sp500()
-    close = pytest.importorskip("arch.data.nasdaq").load()["Adj Close"]
+    close = nasdaq.load()["Adj Close"]
     return frame.assign(nasdaq=100 * np.diff(np.log(close)))
 
 
@@ -162,6 +163,7 @@ def test_multivariate_garch_with_gaps_matches_a_loop(returns):
 
 
 @pytest.mark.parametrize("name", ["joint SNP", "NeuralNet"])
+@pytest.mark.slow
 def test_a_fitted_density_integrates_to_one(name):
     model, sample = generator(name)
     outcomes = ["ret", "other"][: 1 + (name == "joint SNP")]
@@ -193,6 +195,7 @@ def test_the_hermite_factor_does_not_overflow_in_single_precision():
     assert np.isfinite(value) and slope == pytest.approx(16 / 1e9, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_bic_finds_garch_in_returns_and_nothing_in_normal_noise():
     model, _ = generator("SNP")
     assert {"alpha[1]", "beta[1]"} <= set(model.labels.names)

@@ -70,6 +70,7 @@ def test_first_and_second_derivatives_agree_with_finite_differences():
     np.testing.assert_allclose(jax.jit(jax.hessian(outcome))(point), curvature, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_float32_keeps_its_digits_at_a_discount_of_9999():
     model = BusReplacement(increments=(0.356, 0.632, 0.012))
 
@@ -155,6 +156,7 @@ def workers(count=500, ages=10):
     return pd.DataFrame({"person": person, "age": age})
 
 
+@pytest.mark.slow
 def test_a_users_model_with_three_actions_and_a_finite_horizon_recovers_the_truth():
     model = Career("level", "hours", states=6, discount=0.9, actions=3, horizon=12)
     truth = {"part": -0.8, "full": -1.5, "skill": 0.4, "learning": 0.6}

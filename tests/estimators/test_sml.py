@@ -98,6 +98,7 @@ def test_far_tails_keep_their_logs_and_their_gradients():
     np.testing.assert_allclose(slopes, hazard, rtol=1e-3, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_an_unbalanced_panel_gives_the_exact_maximum_and_its_sandwich(ragged, ragged_fit):
     fit, steps = ragged_fit, 1e-3 * np.eye(4)
 
@@ -116,6 +117,7 @@ def test_an_unbalanced_panel_gives_the_exact_maximum_and_its_sandwich(ragged, ra
     np.testing.assert_allclose(fit.se, np.sqrt(np.square(moves).sum(1)), rtol=0.03)
 
 
+@pytest.mark.slow
 def test_an_observed_start_is_each_units_own_first_period(ragged):
     fit = jaxii.sml(DynamicProbit("y ~ x", initial="observed"), panel(ragged), simulations=400)
     exact = exact_dynamic(ragged, fit.params, observed_start=True).sum()
@@ -123,6 +125,7 @@ def test_an_observed_start_is_each_units_own_first_period(ragged):
     assert f"{len(ragged) - 150} of {len(ragged)} rows used" in fit.summary()
 
 
+@pytest.mark.slow
 def test_a_gap_is_integrated_out_unless_it_hides_a_lag(ragged):
     frame = ragged.assign(y=ragged.y.mask((ragged.t == 1) & (ragged.id % 2 == 0)))
     fit = jaxii.sml(DynamicProbit("y ~ x", lagged=False), panel(frame), simulations=400)
@@ -145,6 +148,7 @@ def test_without_serial_correlation_it_is_an_ordinary_probit(ragged):
     assert fit.measures == pytest.approx({"log_likelihood": exact.llf, "log_likelihood_bias": 0})
 
 
+@pytest.mark.slow
 def test_union_reaches_exact_maximum_likelihood():
     data = jaxii.Panel(jaxii.datasets.union(), unit="nr", time="year")
     fit = jaxii.sml(union.MODEL, data, simulations=250)
@@ -171,6 +175,7 @@ def test_the_wage_in_utility_is_a_reparameterisation_of_heckmans_form():
     np.testing.assert_allclose(structural.params[shared], reduced.params[shared], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_few_draws_warn_of_their_bias():
     design = TABLES[1]
     frame = jaxii.simulate(design.model, design.truths["rho=0.85"], design.covariates(0, 1000))

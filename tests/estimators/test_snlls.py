@@ -134,6 +134,7 @@ def dutch(reserve, bidders=5, count=12_000, seed=0):
 
 @pytest.mark.parametrize("simulations", [2, 20])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_without_a_binding_reserve_the_constant_and_sigma_are_confounded(simulations, seed):
     model, sales = dutch(0.1, seed=seed)
     with pytest.warns(jaxii.IdentificationWarning, match="'Intercept', 'sigma' cannot be told"):
@@ -144,12 +145,14 @@ def test_without_a_binding_reserve_the_constant_and_sigma_are_confounded(simulat
 
 
 @pytest.mark.parametrize("importance", [False, True])
+@pytest.mark.slow
 def test_a_binding_reserve_separates_them(importance):
     fit = jaxii.snlls(*dutch(8.0, [1, 2, 5, 9]), importance=importance)
     assert within(fit, {"Intercept": 1, "x": 0.3, "sigma": 0.5}) and fit.se["sigma"] < 0.05
     assert fit._live().structural.model.rule == "dutch"
 
 
+@pytest.mark.slow
 def test_the_number_of_bidders_is_found_only_where_the_reserve_binds():
     options = {"fixed": {"sigma": 0.5}}
     found = number_of_bidders(*dutch(8.0, 2), [2, 4, 8], **options)
@@ -158,6 +161,7 @@ def test_the_number_of_bidders_is_found_only_where_the_reserve_binds():
         number_of_bidders(*dutch(0.1, 2), [2, 4, 8], **options)
 
 
+@pytest.mark.slow
 def test_timber_meets_exact_least_squares_and_the_reserve_solves_its_condition(capsys):
     sales = jaxii.datasets.timber()
     assert len(sales) == 999 and len(jaxii.datasets.timber("all")) == sales.bidders.sum()

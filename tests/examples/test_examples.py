@@ -1,4 +1,6 @@
-"""The two examples that need no other model, through the command line."""
+"""The examples that need no files, through the command line."""
+
+import re
 
 import pandas as pd
 import pytest
@@ -18,8 +20,24 @@ def test_mroz_is_within_one_standard_error_of_maximum_likelihood(zeros):
 
 
 @pytest.mark.parametrize(("name", "parameter"), [("mroz", "inlf.kidslt6"), ("union", "married")])
+@pytest.mark.slow
 def test_examples_print_the_reference_beside_the_estimates(capsys, name, parameter):
     assert cli.main(["--no-cache", "example", name]) == 0
     printed = capsys.readouterr().out
     assert printed.count(parameter) == 2
     assert "maximum likelihood" in printed and "Converged    yes" in printed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "finding"),
+    [
+        ("timber", "Optimal reserve: "),
+        ("volatility", "Score diagnostics"),
+        ("asset-pricing", "The J test rejects the model"),
+    ],
+)
+def test_examples_converge_and_reach_their_findings(capsys, name, finding):
+    assert cli.main(["--no-cache", "example", name]) == 0
+    printed = capsys.readouterr().out
+    assert re.search("Converged +yes", printed) and finding in printed

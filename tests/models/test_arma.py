@@ -43,6 +43,7 @@ def test_the_bartlett_oracle_tends_to_maximum_likelihood():
     assert bartlett_variance(0.5, 40) == pytest.approx(1 - 0.5**2)
 
 
+@pytest.mark.slow
 def test_ma1_through_an_autoregression_has_bartletts_variance():
     order, length, count, replications = 2, 2000, 4, 300
     table = jaxii.monte_carlo(
@@ -59,6 +60,7 @@ def test_ma1_through_an_autoregression_has_bartletts_variance():
     assert support.rate_is(row.coverage, 0.95, replications)
 
 
+@pytest.mark.slow
 def test_the_small_sample_bias_of_an_ar1_is_removed():
     slope, length = 0.6, 50
     truth = {"mean": 0.0, "ar1": slope, "sigma": 1.0}
@@ -77,6 +79,7 @@ def test_the_exact_likelihood_of_the_replication_is_that_of_statsmodels():
     assert theirs.loglike(point) == pytest.approx(theirs.fit().llf, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_theorem_2_a_nesting_score_is_as_precise_as_maximum_likelihood(capsys):
     gallant_tauchen.run(argparse.Namespace(part="efficiency", replications=20, store=None, seed=0))
     rows = [line.split() for line in capsys.readouterr().out.splitlines()[-3:]]

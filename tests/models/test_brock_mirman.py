@@ -93,6 +93,7 @@ def test_the_resource_constraint_holds():
     np.testing.assert_allclose(np.exp(0.01) * path["capital"][1:], left[:-1], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_implicit_derivatives_match_finite_differences():
     def policy(point):
         return coleman.solve(coleman.Economy(*point), 3)

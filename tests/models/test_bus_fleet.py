@@ -135,6 +135,7 @@ def test_the_real_files_match_their_checksums_and_an_independent_tidying(tidied)
 
 
 @real
+@pytest.mark.slow
 def test_the_real_fleet_is_within_one_standard_error_of_maximum_likelihood(tidied, capsys):
     theta, se, increments = oracle.maximum_likelihood(tidied)
     np.testing.assert_allclose(list(MAXIMUM_LIKELIHOOD.values()), np.c_[theta, se], atol=1e-3)

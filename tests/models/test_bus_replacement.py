@@ -96,6 +96,7 @@ def test_a_general_logit_on_the_weighted_rows_is_the_built_in_one(exact):
         np.testing.assert_allclose(part[-2:], part[:2], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_standard_errors_are_the_infinitesimal_jackknifes(fleet, fit):
     """Reweighting a bus moves its statistics, its expected ones and the increments, all at once."""
 
@@ -109,6 +110,7 @@ def test_standard_errors_are_the_infinitesimal_jackknifes(fleet, fit):
     np.testing.assert_allclose(fit.se, jackknife, rtol=0.0008)
 
 
+@pytest.mark.slow
 def test_intervals_cover_when_the_increments_are_estimated(fleet):
     study = jaxii.monte_carlo(MODEL, TRUTH, panel(fleet), HAZARDS, replications=80).summary()
     assert (study["failures"] == 0).all()
@@ -117,6 +119,7 @@ def test_intervals_cover_when_the_increments_are_estimated(fleet):
 
 
 @pytest.mark.parametrize("kind", ["parametric", "resample"])
+@pytest.mark.slow
 def test_bootstraps_agree_with_the_sandwich(fit, kind):
     assert within(fit, TRUTH)
     boot = fit.bootstrap(40, kind)

@@ -92,6 +92,7 @@ def test_the_truth_is_recovered_from_censored_spells(spells):
     assert (fit.se < 0.3).all()
 
 
+@pytest.mark.slow
 def test_intervals_cover(covariates):
     study = jaxii.monte_carlo(MODEL, TRUTH, covariates, replications=40, simulations=10).summary()
     assert (study["failures"] == 0).all()

@@ -77,6 +77,7 @@ def test_simulated_shares_are_the_normal_integrals(c1, c2, x):
     assert (np.abs(shares - chance) < 4 * np.sqrt(chance * (1 - chance) / len(frame))).all()
 
 
+@pytest.mark.slow
 def test_the_default_auxiliary_is_nearly_as_good_as_maximum_likelihood(wide, fit):
     best = jaxii.sml(WIDE, wide, simulations=200)
     chosen = np.array([wide.y == mode for mode in MODES])
@@ -91,6 +92,7 @@ def test_the_default_auxiliary_is_nearly_as_good_as_maximum_likelihood(wide, fit
     assert (fit.se < 1.3 * best.se).all()
 
 
+@pytest.mark.slow
 def test_long_data_in_any_order_give_the_same_fit_and_the_same_simulation(wide, fit):
     long = lengthen(wide)
     long = long.join(pd.get_dummies(long[["mode"]]))  # mode_bus and the like are no clash.
@@ -126,6 +128,7 @@ def test_two_alternatives_in_a_panel_are_a_binary_probit_clustered_by_unit(wide)
     np.testing.assert_allclose(fit.se, probit.bse, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_the_travel_example_reaches_exact_maximum_likelihood(capsys):
     assert cli.main(["--no-cache", "example", "travel"]) == 0
     printed = capsys.readouterr().out

@@ -26,7 +26,6 @@ def assert_mean(values, expected):
 
 @pytest.fixture(scope="module")
 def returns():
-    pytest.importorskip("arch")
     return jaxii.datasets.sp500()
 
 
@@ -64,6 +63,7 @@ def test_heavy_tails_are_student():
         assert stats.kstest(first_periods(model, params | {"tail": tail}, 1)[0], law.cdf)[1] > 1e-3
 
 
+@pytest.mark.slow
 def test_the_defaults_recover_the_truth_through_gaps(returns):
     frame = jaxii.simulate(MODEL, TRUTH, jaxii.TimeSeries(returns))
     frame.loc[np.random.default_rng(0).random(len(frame)) < 0.05, "ret"] = np.nan
@@ -80,6 +80,7 @@ def test_fractions_and_per_cent_give_the_same_conclusions(returns, default):
     assert fit.j_test().statistic == pytest.approx(default.j_test().statistic, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_emm_reproduces_an_independent_program(returns):
     score = jaxii.GARCH("ret", lags=0, intercept=False)
     fixed = {"mean": 0, "ar": 0}

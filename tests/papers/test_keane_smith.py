@@ -50,6 +50,7 @@ def test_gaps_are_standard_normal_when_both_studies_draw_from_one_distribution(m
     assert ((gaps.std() - 1).abs() < 4 / np.sqrt(2 * 1000)).all()
 
 
+@pytest.mark.slow
 def test_the_command_prints_both_sets_of_figures_and_carries_on_from_its_store(tmp_path, capsys):
     command = ["--no-cache", "replicate", "keane-smith", "--table", "1", "--size", "200"]
     command += ["--estimators", "sml1", "gii1", "--replications", "3", "--store", str(tmp_path)]
@@ -65,6 +66,7 @@ def test_the_command_prints_both_sets_of_figures_and_carries_on_from_its_store(t
     assert capsys.readouterr().out == printed and sorted(tmp_path.rglob("part-*.csv")) == parts
 
 
+@pytest.mark.slow
 def test_the_selection_experiment_is_set_against_maximum_likelihood(capsys):
     command = ["--no-cache", "replicate", "keane-smith", "--table", "selection", "--size", "500"]
     assert cli.main([*command, "--estimators", "ml", "--replications", "3"]) == 0
@@ -78,3 +80,26 @@ def test_an_estimator_that_the_table_lacks_is_refused(capsys):
     command = ["--no-cache", "replicate", "keane-smith", "--table", "3", "--estimators", "sml1"]
     assert cli.main(command) == 1
     assert "no estimator 'sml1'" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("table", "case", "row", "replications"),
+    [
+        (1, "rho=0.4", "gii3", 200),
+        (1, "rho=0.85", "gii3", 200),
+        (1, "rho=0.4", "gii1", 200),
+        (2, "rho=0.4", "gii3", 100),
+        (4, "c1=0", "gii2", 50),
+    ],
+)
+def test_indirect_inference_gives_the_printed_means_and_spreads(table, case, row, replications):
+    design, names = TABLES[table], list(keane_smith_printed.PARAMETERS[table])
+    study = keane_smith.replicate(design, design.size, case, row, None, replications=replications)
+    estimates = study.attempts[names].dropna()
+    assert len(estimates) == replications
+    mean, sd = map(np.array, keane_smith_printed.FIGURES[table][case][row])
+    # Both studies have Monte Carlo error, and the printed means are rounded to three places.
+    share = 1 / replications + 1 / keane_smith_printed.REPLICATIONS[table]
+    assert (abs(estimates.mean() - mean) < 3.5 * sd * np.sqrt(share) + 0.0005).all()
+    assert (abs(np.log(estimates.std() / sd)) < 3.5 * np.sqrt(share / 2)).all()

@@ -144,6 +144,7 @@ def test_poisson_takes_the_portable_key_and_only_independent_draws():
     # A pair cancels in a coefficient, and repeats itself in a variance.
     [("antithetic", 2, {"a": 1, "b": 1, "s": 2}), ("sobol", 8, {"a": 1.01, "b": 1.01, "s": 1.05})],
 )
+@pytest.mark.slow
 def test_standard_errors_follow_the_kind_of_draws(kind, count, inflation):
     frame, replications = support.covariates(), 600
     table = jaxii.monte_carlo(
