@@ -211,6 +211,7 @@ def test_bic_finds_skewness():
     assert "alpha[1]" not in model.labels.names
 
 
+@pytest.mark.slow
 def test_a_networks_redundant_scores_are_those_that_the_others_explain():
     model, sample = generator("NeuralNet")
     scores = np.asarray(jax.jit(lambda theta: model.influence(theta, sample))(model.start)).T
@@ -250,6 +251,7 @@ def test_the_garch_fit_is_differentiated_through_its_first_order_condition(retur
     np.testing.assert_allclose(both(0.0)[1], (both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_on_a_bound_is_refused_outside_the_score_metric(returns):
     model, auxiliary = jaxii.models.StochasticVolatility("ret"), jaxii.GARCH("ret", asymmetric=True)
     with pytest.raises(jaxii.DataError, match=r"'alpha\[1\]'.*metric='lm'"):

@@ -168,6 +168,7 @@ def test_cost_functions(cost, shape):
     np.testing.assert_allclose(ours, wanted, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_demand_is_the_renewal_rate_with_a_delta_method_band(fleet, fit):
     increments = MODEL.estimate_increments(panel(fleet))
 

@@ -72,6 +72,7 @@ def test_the_defaults_recover_the_truth_through_gaps(returns):
     assert fit.se["persistence"] < 0.02
 
 
+@pytest.mark.slow
 def test_fractions_and_per_cent_give_the_same_conclusions(returns, default):
     fractions = jaxii.TimeSeries(returns.assign(ret=returns.ret / 100))
     fit, units = jaxii.estimate(MODEL, fractions, simulations=20), [100, 1, 100, 1, 1]

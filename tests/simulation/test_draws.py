@@ -40,6 +40,13 @@ def gain(values):
     return len(values) * values.mean(0).var() / values.var()
 
 
+def test_rolled_rounds_are_the_unrolled_ones():
+    rolled = jax.random.fold_in(keys.key(ROOT, keys.FAST), 3)
+    unrolled = keys.simulation_key(ROOT, np.uint32(3), keys.FAST, "independent")
+    np.testing.assert_array_equal(*map(jax.random.key_data, (rolled, unrolled)))
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 10, 2), reason="This JAX has no four-word Threefry")
 def test_rolled_keys_are_those_of_jax():
     ours, theirs = keys.key(ROOT, keys.FAST), jax.random.wrap_key_data(ROOT, impl=keys.FAST)
     for use in (
@@ -57,6 +64,7 @@ def test_the_bits_of_a_seed_do_not_depend_on_the_release_of_jax():
     assert found == [200, 2588045512, 9034709086790470851]
 
 
+@pytest.mark.slow
 def test_samplers_that_split_their_keys_compile_and_have_the_right_law():
     def draw(key):
         random, size = jax.random, (500,)
