@@ -1,7 +1,21 @@
-"""Dynamic discrete choice with logit shocks: a differentiable solver, and a model built on it."""
+"""Differentiable tools for solving dynamic programs, and a model of dynamic discrete choice."""
 
 from jaxii.dynamic.bellman import solve
+from jaxii.dynamic.grids import grid_maximum, interpolate
+from jaxii.dynamic.markov import rouwenhorst, simulate_chain, stationary_distribution, tauchen
 from jaxii.dynamic.model import DynamicChoice
 from jaxii.dynamic.solution import Solution
+from jaxii.solvers.contraction import fixed_point
 
-__all__ = ["DynamicChoice", "Solution", "solve"]
+__all__ = [
+    "DynamicChoice",
+    "Solution",
+    "fixed_point",
+    "grid_maximum",
+    "interpolate",
+    "rouwenhorst",
+    "simulate_chain",
+    "solve",
+    "stationary_distribution",
+    "tauchen",
+]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from jaxii.dynamic.markov import long_run_shares
 from jaxii.errors import DataError, OptionError, check_count, spelled
 
 
@@ -57,7 +58,7 @@ class Solution(eqx.Module):
         return _distributions(self, *self._starts(initial, periods, entry), periods)
 
     def stationary(self) -> Float[Array, "actions states"]:
-        """The long-run share of each action and state, for a chain with one recurrent class."""
+        """The long-run share of each action and state, or NaN if the first state matters."""
         if self.probabilities.ndim == 3:
             raise OptionError("A problem with a finite horizon has no stationary distribution.")
         return _stationary(self)
@@ -125,10 +126,7 @@ def _distributions(solution: Solution, first: Array, entry: Array, periods: int)
 @jax.jit
 def _stationary(solution: Solution) -> Array:
     chain = state_transitions(solution.probabilities, solution.transitions)
-    size = len(chain)
-    # Adding a constant to every entry builds in the condition that the shares sum to one.
-    shares = jnp.linalg.solve(jnp.eye(size) - chain.T + 1 / size, jnp.full(size, 1 / size))
-    return solution.probabilities * shares
+    return solution.probabilities * long_run_shares(chain)
 
 
 def _cumulative(probabilities: Array) -> Array:

@@ -64,4 +64,5 @@ def test_no_two_files_of_a_model_import_each_other():
         }
         for path in FILES
     }
-    graphlib.TopologicalSorter(graph).prepare()
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # It raises on a cycle.
+    assert order.index("jaxii.auctions.statistics") < order.index("jaxii.auctions.model")
