@@ -2,11 +2,12 @@
 
 Each design is a model that a user might write, fitted with the default schedule, λ, weights and
 covariance. The true null sets the first parameter to its true value, and the false one moves it
-by four standard errors. The J test's power is its rejection of the model with that wrong value.
+by four standard errors.
 """
 
 import argparse
-import functools
+import itertools
+import warnings
 
 import jax
 import numpy as np
@@ -15,13 +16,9 @@ import pandas as pd
 import jaxii
 from benchmarks.measure import row
 from jaxii._backend import parallel
-from jaxii.estimators.indirect import schedule
-from jaxii.estimators.indirect.restricted import Restricted
-from jaxii.inference.testing import chi_square_tail, critical_value
-from jaxii.montecarlo import executors
-from jaxii.montecarlo.experiment import Experiment
-from jaxii.numerics import linalg
+from jaxii.inference.testing import chi_square_tail
 
+TESTS = "Wald", "score", "difference"
 POWERED = 100  # Power is far from the nominal size, so about this many replications measure it.
 
 
@@ -83,72 +80,73 @@ def designs():
     }
 
 
-def batch(experiment, indices):
-    """For some replications: whether each interval covers and each test rejects."""
-    ((_, criterion),) = experiment.criteria(indices)
-    fits = schedule.run(criterion, experiment.starts(), diagnose=False)
-    truth = np.array(list(experiment.true_values().values()))
-    errors = np.sqrt(linalg.diagonal(fits.match.covariance))
-    j, df = fits.match.j_statistic()
-    covered = np.abs(fits.point - truth) < critical_value(0.95) * errors
-    found = {f"covers {i}": column for i, column in enumerate(covered.T)}
-    found |= {"J size": chi_square_tail(j, df) < 0.05, "good": fits.converged}
-    restricted = Restricted(criterion, fits.match, fits.point)
-    nulls = {"size": truth[0], "power": truth[0] - 4 * typical_error(experiment)}
-    for label, value in list(nulls.items())[: 1 + (indices[0] < POWERED)]:
-        _, rise, score, _, met = restricted.at(0, value)
-        wald = ((fits.point[:, 0] - value) / errors[:, 0]) ** 2
-        for name, statistic in (("Wald", wald), ("score", score), ("difference", rise)):
-            found[f"{name} {label}"] = chi_square_tail(statistic, 1) < 0.05
-        found["good"] = found["good"] & met
-        if label == "power":
-            found["J power"] = chi_square_tail(restricted.floor + rise, df + 1) < 0.05
-    return pd.DataFrame(found, dtype=float)[: len(indices)]
-
-
-def typical_error(experiment):
-    """The first parameter's standard error on one data set, which scales the false null."""
-    if "error" not in vars(experiment):
-        vars(experiment)["error"] = experiment.run([0])[0].se[0]
-    return vars(experiment)["error"]
-
-
-def cell(design, metric, simulations, replications, seed=0):
-    """The rates over all replications, failed ones included, and the number that failed."""
+def study(design, replications, seed=0, **options):
+    """Coverage for each parameter, the J test's size, and the number of failed replications."""
     model, truth, data, auxiliary = design
-    options = {"auxiliary": auxiliary, "metric": metric, "simulations": simulations}
-    experiment = Experiment(model, truth, data, options, seed)
-    typical_error(experiment)
-    groups = [indices for _, indices in executors.jobs(0, experiment, replications)]
-    rows = pd.concat(parallel.spread(functools.partial(batch, experiment), groups))
-    return rows.drop(columns="good").mean(), int((rows["good"] == 0).sum())
+    with warnings.catch_warnings(action="ignore"):
+        found = jaxii.monte_carlo(
+            model, truth, data, auxiliary, replications=replications, seed=seed, **options
+        )
+    table = found.summary()
+    return table["coverage"], table["j_rejection"].iloc[0], len(found.failures)
+
+
+def rejections(design, simulations, replications, seed=0):
+    """How often each test of the first parameter rejects the truth, and a value 4 s.e. away."""
+    model, truth, data, auxiliary = design
+    name, value = next(iter(truth.items()))
+
+    def fit(number):
+        frame = jaxii.simulate(model, truth, data, seed=(seed, number))
+        frame = data.like(frame) if isinstance(data, jaxii.Table) else frame
+        options = {"simulations": simulations, "start": truth, "seed": (seed, number)}
+        return jaxii.estimate(model, frame, auxiliary, **options)
+
+    def one(number):
+        found, row = fit(number), {}
+        restricted = found._profiler()._restricted
+        for label, null in list(nulls.items())[: 2 if number < POWERED else 1]:
+            _, rise, score, *_ = restricted.at(0, null)
+            wald = ((found.params[name] - null) / found.se[name]) ** 2
+            for test, statistic in zip(TESTS, (wald, score[0], rise[0]), strict=True):
+                row[label, test] = chi_square_tail(statistic, 1) < 0.05
+        return row
+
+    with warnings.catch_warnings(action="ignore"):
+        nulls = {"size": value, "power": value - 4 * fit(0).se[name]}
+        return pd.DataFrame(parallel.spread(one, range(replications)), dtype=float).mean()
+
+
+def shown(rate, nominal):
+    """A rate in per cent, in bold if it is over two points from its nominal value."""
+    if np.isnan(rate):
+        return ""
+    return f"{100 * rate:.1f}" if abs(rate - nominal) < 0.0201 else f"**{100 * rate:.1f}**"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=1000)
     parser.add_argument("--design", choices=list(designs()), action="append")
+    parser.add_argument("--tests", action="store_true", help="the tests of one parameter instead")
     arguments = parser.parse_args()
-    tests = ("J", "Wald", "score", "difference")
-    print(
-        f"| Design | Metric | S | Coverage | {' | '.join(tests)} | Power | Failed |\n|{'---|' * 10}"
-    )
-    for name, design in designs().items():
-        for metric in ("wald", "lr", "lm") if name in (arguments.design or [name]) else ():
-            for simulations in (1, 50):
-                rates, failed = cell(design, metric, simulations, arguments.replications)
-
-                def shown(rate, nominal):
-                    text = f"{100 * rate:.1f}"
-                    return text if abs(rate - nominal) < 0.0201 else f"**{text}**"
-
-                coverage = ", ".join(shown(rate, 0.95) for rate in rates.filter(like="covers"))
-                sizes = " | ".join(shown(rates[f"{test} size"], 0.05) for test in tests)
-                power = ", ".join(f"{100 * rates[f'{test} power']:.0f}" for test in tests)
-                print(
-                    row(name, metric, simulations, coverage, sizes, power, failed),
-                    flush=True,
-                )
+    chosen = {k: v for k, v in designs().items() if k in (arguments.design or [k])}
+    if arguments.tests:
+        print(f"| Design | S | {' | '.join(TESTS)} | Power |\n|{'---|' * 6}")
+        for (name, design), count in itertools.product(chosen.items(), (1, 50)):
+            rates = rejections(design, count, arguments.replications)
+            sizes = [shown(rates["size", test], 0.05) for test in TESTS]
+            power = ", ".join(f"{100 * rates['power', test]:.0f}" for test in TESTS)
+            print(row(name, count, *sizes, power), flush=True)
+        return
+    print(f"| Design | Metric | S | Coverage | J | Failed |\n|{'---|' * 6}")
+    for name, design in chosen.items():
+        for metric, count in itertools.product(("wald", "lr", "lm"), (1, 50)):
+            rates, size, failed = study(
+                design, arguments.replications, metric=metric, simulations=count
+            )
+            covered = ", ".join(shown(rate, 0.95) for rate in rates)
+            print(row(name, metric, count, covered, shown(size, 0.05), failed), flush=True)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,9 @@ BIDDERS, TRUTH, REPLICATIONS = 6, np.array([1.0, 0.5]), 400
 Study = tuple[np.ndarray, np.ndarray]  # estimates and standard errors, a row for each replication
 
 
-def with_jaxii(x: np.ndarray, replications: int, lanes: int | None, simulations: int = 1) -> Study:
+def with_jaxii(
+    x: np.ndarray, replications: int, vectorize: int | None, simulations: int = 1
+) -> Study:
     """The study as one call."""
     import jaxii
 
@@ -34,7 +36,7 @@ def with_jaxii(x: np.ndarray, replications: int, lanes: int | None, simulations:
         jaxii.OLS("bid ~ x", variance=False),
         replications=replications,
         simulations=simulations,
-        vectorize=lanes,
+        vectorize=vectorize,
         progress=False,
     )
     return study.estimates.to_numpy(), study.se.to_numpy()

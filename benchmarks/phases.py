@@ -35,12 +35,12 @@ def phased(case):
         began = time.perf_counter()
         module.with_jaxii(frame, seed)
         phases = np.diff([began, *entered.values(), time.perf_counter()]).tolist()
-        setup, engine = seen["conclude"].setup, seen["conclude"].engine
-        draw = compiling.Lanes(engine.pipelines).kernel(Pipeline.draw)
+        setup, engine = seen["conclude"].design, seen["conclude"].engine
+        draw = compiling.Kernels(engine.pipelines).compile(Pipeline.draw)
         count, indices = setup.stages[-1].simulations, np.arange(setup.batch, dtype=np.uint32)
         began = time.perf_counter()
         for first in range(0, count * setup.structural.traits.random, setup.batch):
-            jax.block_until_ready(draw(engine.roots, first + indices[None]))
+            jax.block_until_ready(draw(engine.streams, first + indices[None]))
         return [*phases, time.perf_counter() - began]
 
     return work

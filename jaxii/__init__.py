@@ -3,12 +3,10 @@
 Importing jaxii switches JAX to float64, unless `JAX_ENABLE_X64` is set. It has no other effect.
 """
 
-import os
-
-import jax
-
-from jaxii import datasets, ghk, toolkit
-from jaxii.api import estimate, infer
+from jaxii import _settings, datasets, ghk, toolkit
+from jaxii.api.fits import estimate, infer, simulate, sml, snlls
+from jaxii.api.loading import load
+from jaxii.api.studies import monte_carlo, sweep
 from jaxii.auxiliary.likelihood import Likelihood
 from jaxii.auxiliary.logit import Logit
 from jaxii.auxiliary.moments import Moments, Statistic
@@ -34,28 +32,22 @@ from jaxii.errors import (
 )
 from jaxii.estimators.indirect.options import Stage
 from jaxii.estimators.indirect.problem import Problem
-from jaxii.estimators.sml import sml
-from jaxii.estimators.snlls.estimator import snlls
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import Panel, Table, TimeSeries
 from jaxii.inference.covariance import Covariance
 from jaxii.model import AbstractModel, Model, Weighted
-from jaxii.montecarlo.loading import load
-from jaxii.montecarlo.runner import monte_carlo, sweep
 from jaxii.numerics.quadrature import gauss_hermite
 from jaxii.params import Param
 from jaxii.results.encompassing import encompassing_test
 from jaxii.results.result import Result
 from jaxii.results.study import MonteCarlo
 from jaxii.results.tables import table
-from jaxii.simulation.simulator import simulate
 
 # isort: split
 # Built-in models are written with the names above, as a user's would be, so they come last.
 from jaxii import auctions, dynamic, models
 
-if "JAX_ENABLE_X64" not in os.environ:
-    jax.config.update("jax_enable_x64", True)
+_settings.on_import()
 
 __version__ = "0.1.0"
 __all__ = [

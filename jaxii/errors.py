@@ -10,7 +10,9 @@ import numbers
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator
 from types import ModuleType
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
+
+from jaxii import _settings as settings
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -70,7 +72,7 @@ _quiet = contextvars.ContextVar("quiet", default=False)
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """Issue no estimation warnings on this thread: replications record their doubts instead."""
+    """Issue no estimation warnings on this thread: replications record them instead."""
     token = _quiet.set(True)
     try:
         yield
@@ -123,15 +125,16 @@ def check_level(level: float) -> None:
 
 
 def spelled(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Make a misspelt keyword of `function` an `OptionError` that suggests the right one."""
+    """Guard a public call: a misspelt keyword is an `OptionError` that suggests the right one."""
     known = [name for name in inspect.signature(function).parameters if name != "self"]
 
     @functools.wraps(function)
-    def checked(*args: Any, **options: Any) -> _R:
+    def checked(*args: _P.args, **options: _P.kwargs) -> _R:
         for name in options:
             if name not in known:
                 raise OptionError(unknown("option", name, known))
-        return function(*args, **options)
+        with settings.numpy_rules():
+            return function(*args, **options)
 
     return checked
 

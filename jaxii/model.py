@@ -2,15 +2,15 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxii.errors import ModelError, OptionError, spelled
+from jaxii.errors import ModelError, OptionError, listing, spelled
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table
 from jaxii.params import Param, Params, Values, declare
@@ -60,7 +60,7 @@ class AbstractModel(eqx.Module):
         """Check the observed outcomes in `table`, and take start values from them."""
         return {}
 
-    def default_auxiliary(self, table: Table) -> Any:
+    def default_auxiliary(self, table: Table) -> object:
         """The auxiliary model to use when none is given. It may add columns to `table`."""
         raise OptionError(
             "This model has no default auxiliary model. Pass one, such as jaxii.OLS('y ~ x')."
@@ -85,22 +85,9 @@ class AbstractModel(eqx.Module):
         weight is missing.
         """
         result = self.simulate(params, self.draw(key, data), data, Smooth(jnp.zeros(())))
-        if not isinstance(result, Weighted):
-            return result
-        shape = jnp.broadcast_shapes(jnp.shape(result.weights), (1, *data.shape))
-        weights = jnp.broadcast_to(result.weights, shape)
-        if shape[0] == 1:  # Keep a row with probability proportional to its weight.
-            chance = jax.random.uniform(jax.random.fold_in(key, 2**31), data.shape)
-            seen, pick = chance * weights.max() < weights[0], jnp.zeros(data.shape, int)
-        else:
-            seen = weights.sum(0) > 0
-            pick = jax.random.categorical(jax.random.fold_in(key, 2**31), jnp.log(weights), 0)
-        return {
-            name: jnp.where(seen, _pick(jnp.broadcast_to(values, shape), pick), jnp.nan)
-            for name, values in result.outcomes.items()
-        }
+        return drawn_rows(result, key, data.shape) if isinstance(result, Weighted) else result
 
-    def to_frame(self, table: Table, outcomes: Mapping[str, Any]) -> pd.DataFrame:
+    def to_frame(self, table: Table, outcomes: Mapping[str, np.ndarray]) -> pd.DataFrame:
         """The user's frame with generated `outcomes` in it: the inverse of `prepare`."""
         frame = table.frame.to_pandas()
         for name, values in outcomes.items():
@@ -122,7 +109,7 @@ class Model(AbstractModel):
 
     _simulate: Callable[..., Outcomes]
     _draw: Callable[..., PyTree] | None
-    _params: tuple[tuple[str, Param], ...]
+    _params: "_Declared"
     _observed_if: tuple[tuple[str, str], ...]
 
     @spelled
@@ -137,11 +124,11 @@ class Model(AbstractModel):
         if not callable(simulate) or not (draw is None or callable(draw)):
             raise ModelError("Call jaxii.Model(simulate, draw, params) with two functions.")
         self._simulate, self._draw = simulate, draw
-        self._params = tuple(declare(params).items())
+        self._params = _Declared(declare(params))
         self._observed_if = tuple((observed_if or {}).items())
 
     def parameters(self, table: Table) -> Values:
-        return dict(self._params)
+        return dict(self._params.by_name)
 
     def draw(self, key: PRNGKeyArray, data: Sample) -> PyTree:
         return None if self._draw is None else self._draw(key, data)
@@ -153,5 +140,27 @@ class Model(AbstractModel):
         return dict(self._observed_if)
 
 
-def _pick(copies: Array, index: Array) -> Array:
-    return jnp.take_along_axis(copies, index[None], 0)[0]
+class _Declared:
+    """Start values and bounds. They are no pytree, since they play no part in traced code."""
+
+    def __init__(self, by_name: dict[str, Param]):
+        self.by_name = by_name
+
+    def __repr__(self) -> str:
+        return listing(self.by_name)
+
+
+def drawn_rows(rows: Weighted, key: PRNGKeyArray, shape: tuple[int, ...]) -> dict[str, Array]:
+    """One sample from weighted rows, as `AbstractModel.generate` describes."""
+    full = jnp.broadcast_shapes(jnp.shape(rows.weights), (1, *shape))
+    weights, key = jnp.broadcast_to(rows.weights, full), jax.random.fold_in(key, 2**31)
+    if full[0] == 1:
+        seen = jax.random.uniform(key, shape) * weights.max() < weights[0]
+        copy = jnp.zeros(shape, int)
+    else:
+        seen, copy = weights.sum(0) > 0, jax.random.categorical(key, jnp.log(weights), 0)
+
+    def drawn(values: ArrayLike) -> Array:
+        return jnp.take_along_axis(jnp.broadcast_to(values, full), copy[None], 0)[0]
+
+    return {name: jnp.where(seen, drawn(v), jnp.nan) for name, v in rows.outcomes.items()}

@@ -9,12 +9,14 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+import numpy.typing as npt
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxii.errors import ModelError, listing, spelled, unknown
 
 Params = dict[str, Array]
 Values = Mapping[str, Any]
+Numbers = npt.ArrayLike
 
 
 class Param(eqx.Module):
@@ -33,9 +35,15 @@ class Param(eqx.Module):
     fixed: np.ndarray
 
     @spelled
-    def __init__(self, start: Any, lower: Any = None, upper: Any = None, fixed: Any = False):
+    def __init__(
+        self,
+        start: Numbers,
+        lower: Numbers | None = None,
+        upper: Numbers | None = None,
+        fixed: Numbers = False,
+    ):
         try:
-            self.start = np.asarray(start, dtype=float)
+            self.start = np.array(start, dtype=float)
             shape = self.start.shape
             self.lower = np.broadcast_to(-np.inf if lower is None else lower, shape).astype(float)
             self.upper = np.broadcast_to(np.inf if upper is None else upper, shape).astype(float)
@@ -71,7 +79,7 @@ class Layout:
             for index in itertools.product(*map(range, shape))
         ]
 
-    def unpack(self, vector: Any) -> Params:
+    def unpack(self, vector: PyTree) -> Params:
         """The dict that a simulator receives, from the vector of all elements."""
         return {name: vector[place].reshape(shape) for name, shape, place in self.slices()}
 
@@ -165,11 +173,20 @@ class Space:
 
     def interior(self, free: np.ndarray) -> np.ndarray:
         """Move free values that lie on a bound inside it: many models are undefined there."""
-        lower, upper = self.lower[self.free], self.upper[self.free]
+        lower, upper = self.bounds
         margin = 0.1 * np.minimum(upper - lower, 1.0)
         return np.where(
             free <= lower, lower + margin, np.where(free >= upper, upper - margin, free)
         )
+
+    def at(self, free: np.ndarray) -> "Space":
+        """The same with other values of the estimated elements."""
+        return dataclasses.replace(self, values=self.full(free))
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper bounds of the estimated elements."""
+        return self.lower[self.free], self.upper[self.free]
 
     def full(self, free: np.ndarray) -> np.ndarray:
         """The vector of all elements, with `free` in the estimated places."""

@@ -8,6 +8,10 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 
 
+def is_module(name):
+    return name in {path.stem for path in (ROOT / "jaxii").iterdir()}
+
+
 def imports():
     found = {}
     for path in (ROOT / "jaxii").rglob("*.py"):
@@ -15,6 +19,7 @@ def imports():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxii"):
                 names = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                names = [name if is_module(name) else "api" for name in names]
                 found.setdefault(owner, set()).update(set(names) - {owner})
     return {owner: names for owner, names in found.items() if not owner.startswith("__")}
 

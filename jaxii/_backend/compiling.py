@@ -4,18 +4,22 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
+from jaxii import _settings as settings
 from jaxii._backend.rewriting import vectorising
 from jaxii.errors import Error, ModelError
 
 Tree = TypeVar("Tree")
+Structure = tuple[jax.tree_util.PyTreeDef, tuple[tuple[type, object] | None, ...]]
+Kernel = Callable[..., PyTree]
 _OLDER_EMITTERS = "xla_cpu_use_fusion_emitters"
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, object] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # Whole batches go to the cores.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # It reuses what is in cache.
@@ -55,14 +59,14 @@ def explained(what: str) -> Iterator[None]:
         ) from error
 
 
-def split(tree: Any) -> tuple[list[Any], Any]:
+def split(tree: PyTree) -> tuple[list[Array], Structure]:
     """A pytree's arrays, and everything else about it, which decides what is compiled."""
     leaves, definition = jax.tree.flatten(tree)
     statics = tuple(None if _is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
     return [leaf for leaf in leaves if _is_array(leaf)], (definition, statics)
 
 
-def join(arrays: Sequence[Any], structure: Any) -> Any:
+def join(arrays: Sequence[object], structure: Structure) -> PyTree:
     """The inverse of `split`."""
     definition, statics = structure
     remaining = iter(arrays)
@@ -70,104 +74,114 @@ def join(arrays: Sequence[Any], structure: Any) -> Any:
 
 
 def stack(trees: Sequence[Tree]) -> Tree:
-    """Stack pytrees of one structure along a new first axis, the lanes."""
+    """Stack pytrees of one structure along a new first axis."""
     parts = [split(tree) for tree in trees]
     columns = zip(*(arrays for arrays, _ in parts), strict=True)
     arrays = [np.asarray(c[0])[None] if len(c) == 1 else np.stack(c) for c in columns]
     return join(arrays, parts[0][1])
 
 
-def repeat(tree: Tree, lanes: int) -> Tree:
-    """The same pytree in each of several lanes."""
-    arrays, structure = split(tree)
-    arrays = [np.asarray(array)[None] for array in arrays]
-    if lanes > 1:
-        arrays = [np.broadcast_to(array, (lanes, *array.shape[1:])) for array in arrays]
+def repeat(tree: Tree, count: int) -> Tree:
+    """A stack of `count` copies of a pytree, which takes no more memory than one."""
+    leaves, structure = split(tree)
+    arrays = [np.asarray(array)[None] for array in leaves]
+    if count > 1:
+        arrays = [np.broadcast_to(array, (count, *array.shape[1:])) for array in arrays]
     return join(arrays, structure)
 
 
-def signature(tree: Any) -> Hashable:
+def pick(stacked: Tree, index: int) -> Tree:
+    """One pytree out of a stack."""
+    arrays, structure = split(stacked)
+    return join([array[index] for array in arrays], structure)
+
+
+def signature(tree: PyTree) -> Hashable:
     """What pytrees must share if they are to be stacked."""
     arrays, structure = split(tree)
     return structure, tuple((array.shape, array.dtype) for array in arrays)
 
 
-class Lanes:
+class Kernels:
     """Runs pure functions of one problem on a stack of problems, compiling each only once.
 
-    A kernel is a module-level function `kernel(problem, *arrays, **constants)`. The problem and
-    every array have lanes on their first axis, and so has the result, but a scalar is common to
-    all lanes. A single fit is one lane. Several are vectorised, or else run `in_turn`.
+    A kernel is a module-level function `kernel(problem, *arrays, **constants)`. The first axis of
+    every array, and of the result, runs over the problems, but a scalar is common to all. A single
+    fit is a stack of one. Several are vectorised, or else run `in_turn`.
 
     A compiled kernel also takes `spare=`: an earlier result, which it destroys to use its memory.
     """
 
-    def __init__(self, stacked: Any, in_turn: bool = False):
+    def __init__(self, stacked: PyTree, in_turn: bool = False):
         arrays, self._structure = split(stacked)
-        self.count = len(arrays[0])
-        self._map = _alone if self.count == 1 else _in_turn if in_turn else _together
+        self._map = _alone if len(arrays[0]) == 1 else _in_turn if in_turn else _together
         self._arrays = _to_device(arrays)
 
-    def kernel(self, function: Callable[..., Any], **constants: Hashable) -> Callable[..., Any]:
-        """The compiled `function`, waiting for its arrays."""
-        compiled = _compile(function, self._structure, self._map, tuple(constants.items()))
+    def compile(self, kernel: Kernel, **constants: Hashable) -> Kernel:
+        """The compiled `kernel`, waiting for its arrays."""
+        fixed = tuple(constants.items())
+        compiled = _compile(kernel, self._structure, self._map, fixed, settings.rewrites())
         return functools.partial(compiled, self._arrays)
 
 
-def call(function: Callable[..., Any], problem: Any, *arrays: Any, **constants: Hashable) -> Any:
+def call(kernel: Kernel, problem: PyTree, *arrays: PyTree, **constants: Hashable) -> PyTree:
     """Run a kernel on a single problem, and bring the result to the host."""
-    result = Lanes(stack([problem])).kernel(function, **constants)(*repeat(arrays, 1))
+    result = Kernels(stack([problem])).compile(kernel, **constants)(*repeat(arrays, 1))
     return jax.tree.map(lambda value: np.asarray(value)[0], result)
 
 
 @jax.jit
-def _to_device(arrays: list[Any]) -> list[Any]:
+def _to_device(arrays: list[Array]) -> list[Array]:
     """Several times quicker than `jax.device_put` for many small arrays."""
     return arrays
 
 
-def _is_array(leaf: Any) -> bool:
+def _is_array(leaf: object) -> bool:
     return type(leaf) is np.ndarray or eqx.is_array(leaf)
 
 
-def _alone(one: Callable[..., Any], *arguments: Any) -> Any:
+def _alone(one: Kernel, *arguments: PyTree) -> PyTree:
     """Without vmap, a lone problem traces faster and its branches stay branches."""
-    return jax.tree.map(lambda value: value[None], one(*_lane(arguments, 0)))
+    return jax.tree.map(lambda value: value[None], one(*_indexed(arguments, 0)))
 
 
-def _in_turn(one: Callable[..., Any], *arguments: Any) -> Any:
-    lanes = np.arange(len(arguments[0][0]))
-    return jax.lax.map(lambda lane: one(*_lane(arguments, lane)), lanes)
+def _in_turn(one: Kernel, *arguments: PyTree) -> PyTree:
+    return jax.lax.map(lambda i: one(*_indexed(arguments, i)), np.arange(len(arguments[0][0])))
 
 
-def _together(one: Callable[..., Any], *arguments: Any) -> Any:
+def _together(one: Kernel, *arguments: PyTree) -> PyTree:
     return jax.vmap(one, jax.tree.map(lambda v: 0 if v.ndim else None, arguments))(*arguments)
 
 
-def _lane(arguments: Any, lane: Any) -> Any:
-    return jax.tree.map(lambda value: value[lane] if value.ndim else value, arguments)
+def _indexed(arguments: PyTree, index: int | Array) -> PyTree:
+    return jax.tree.map(lambda value: value[index] if value.ndim else value, arguments)
 
 
 @functools.lru_cache(maxsize=256)
 def _compile(
-    function: Callable[..., Any], structure: Hashable, over: Any, constants: tuple[Any, ...]
-) -> Callable[..., Any]:
-    def one(arrays: list[Any], *arguments: Any) -> Any:
-        return function(join(arrays, structure), *arguments, **dict(constants))
+    kernel: Kernel,
+    structure: Structure,
+    over: Kernel,
+    constants: tuple[tuple[str, Hashable], ...],
+    rewrites: bool,
+) -> Kernel:
+    def one(arrays: list[Array], *arguments: PyTree) -> PyTree:
+        return kernel(join(arrays, structure), *arguments, **dict(constants))
 
-    mapped = functools.partial(over, one)
+    mapped, options = functools.partial(over, one), _compiler_options(rewrites)
 
-    def run(spare: Any, *arguments: Any) -> Any:
-        if jax.default_backend() != "cpu":
-            return mapped(*arguments)
-        return vectorising.call(mapped, *arguments, reductions=_OLDER_EMITTERS in options)
+    def run(spare: PyTree, *arguments: PyTree) -> PyTree:
+        with settings.numpy_rules():
+            if not rewrites or jax.default_backend() != "cpu":
+                return mapped(*arguments)
+            return vectorising.call(mapped, *arguments, reductions=_OLDER_EMITTERS in options)
 
-    run.__name__, options = function.__name__, _compiler_options()
+    run.__name__ = kernel.__name__
     fresh = jax.jit(run, compiler_options=options)
     recycling = jax.jit(run, donate_argnums=0, keep_unused=True, compiler_options=options)
     lock, ready = threading.Lock(), threading.Event()
 
-    def guarded(*arguments: Any, spare: Any = None) -> Any:
+    def guarded(*arguments: PyTree, spare: PyTree = None) -> PyTree:
         if ready.is_set():
             return (fresh if spare is None else recycling)(spare, *arguments)
         with lock:  # Threads that arrive together wait for one compilation.
@@ -179,16 +193,17 @@ def _compile(
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any]:
-    """Those of `_CPU_OPTIONS` that apply, and that this version of XLA knows."""
+def _compiler_options(rewrites: bool) -> dict[str, object]:
+    """The options that apply, and that this version of XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
-    if _known(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if _known({name: value})}
+    options = dict(_CPU_OPTIONS) if rewrites else {}
+    if options and not _known(options):
+        options = {name: value for name, value in options.items() if _known({name: value})}
+    return options | ({settings.FAULTY_PASS: ""} if settings.FAULTY_JAXLIB else {})
 
 
-def _known(options: dict[str, Any]) -> bool:
+def _known(options: dict[str, object]) -> bool:
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:

@@ -1,5 +1,6 @@
 """How much memory there is, and the refusal of work that needs more."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -12,7 +13,7 @@ GIB = 2**30
 
 
 def limit() -> float:
-    """Bytes on the default device: its own figure, or else this machine's or container's."""
+    """Bytes on the default device: its own figure, or else the machine's, container's or job's."""
     stats = jax.local_devices()[0].memory_stats()
     if stats and "bytes_limit" in stats:
         return stats["bytes_limit"]
@@ -20,10 +21,16 @@ def limit() -> float:
         total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):
         return float("inf")
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (ValueError, OSError):
-        return total
+    limits = [total]
+    with contextlib.suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        limits += [
+            resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_DATA, resource.RLIMIT_AS)
+        ]
+    return min(size for size in limits if size > 0)
 
 
 def check(needed: float, what: str, remedy: str) -> None:

@@ -6,12 +6,17 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import TypeVar
 
 import jax
+import numpy as np
 import threadpoolctl
 
+from jaxii.errors import OptionError
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
 _state = threading.local()
 _blas_lock = threading.Lock()
 
@@ -26,14 +31,14 @@ def alone() -> bool:
     return getattr(_state, "busy", False) or cores() == 1 or jax.default_backend() != "cpu"
 
 
-def task(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap `function` for a worker thread, which does not inherit this thread's precision."""
-    double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+def task(function: Callable[..., Output]) -> Callable[..., Output]:
+    """Wrap `function` for a worker thread, which does not inherit this thread's settings."""
+    double, errors = jax.config.jax_enable_x64, np.geterr()  # type: ignore[attr-defined]
 
-    def run(*arguments: Any) -> Any:
+    def run(*arguments: object) -> Output:
         was, _state.busy = getattr(_state, "busy", False), True
         try:
-            with jax.enable_x64(double):
+            with jax.enable_x64(double), np.errstate(**errors):
                 return function(*arguments)
         finally:
             _state.busy = was
@@ -41,7 +46,7 @@ def task(function: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-def spread(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def spread(function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
     """Map `function`, which makes compiled calls, over `items`, keeping their order.
 
     JAX queues each thread's calls and runs them in turn, without Python. So every core gets a
@@ -74,7 +79,7 @@ def one_blas_thread() -> Iterator[None]:
 
 
 @functools.lru_cache(maxsize=1)
-def _blas(modules: int) -> Any:
+def _blas(modules: int) -> threadpoolctl.ThreadpoolController:
     """The BLAS libraries in this process. An import may bring another, as SciPy's does."""
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
@@ -82,6 +87,25 @@ def _blas(modules: int) -> Any:
 def pool() -> ThreadPoolExecutor:
     """This process's worker threads. The extra one fills in while another waits for Python."""
     return _pool(os.getpid(), cores() + 1)
+
+
+def executor_of(given: object) -> tuple[Executor, int]:
+    """What the user passed as `executor=`, checked, with the number of its workers if known."""
+    if hasattr(given, "get_executor") and hasattr(given, "nthreads"):
+        # A Dask client, which reruns a dead worker's tasks.
+        return given.get_executor(pure=False), max(sum(given.nthreads().values()), 1)
+    if not isinstance(given, Executor):
+        raise OptionError(
+            f"executor must be a dask.distributed.Client or a concurrent.futures executor, "
+            f"not {given!r}."
+        )
+    context = getattr(given, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise OptionError(
+            "A forked process hangs in JAX. Make the pool with "
+            "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
+        )
+    return given, getattr(given, "_max_workers", 1)
 
 
 def background() -> ThreadPoolExecutor:

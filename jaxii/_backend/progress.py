@@ -2,15 +2,14 @@
 
 import importlib.util
 import sys
-from typing import Any
 
 _PATIENCE = 2.0  # seconds before a bar appears unasked
 
 
-class Silent:
-    """A bar that shows nothing."""
+class Bar:
+    """What jaxii uses of a tqdm bar. This one shows nothing."""
 
-    def __enter__(self) -> "Silent":
+    def __enter__(self) -> "Bar":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -23,11 +22,11 @@ class Silent:
         """Say how the work stands."""
 
 
-def bar(show: bool | None, title: str, unit: str, total: int | None = None, done: int = 0) -> Any:
+def bar(show: bool | None, title: str, unit: str, total: int | None = None, done: int = 0) -> Bar:
     """A progress bar. `show=None` draws one for long work in a terminal or a notebook."""
     notebook = "ipykernel" in sys.modules and type(sys.stderr).__module__.startswith("ipykernel")
     if not (show or (show is None and (notebook or sys.stderr.isatty()))):
-        return Silent()
+        return Bar()
     widgets = notebook and importlib.util.find_spec("ipywidgets") is not None
     tqdm = importlib.import_module("tqdm.notebook" if widgets else "tqdm.std").tqdm
     delay = 0.0 if show else _PATIENCE

@@ -8,9 +8,8 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from jaxii import AbstractModel, Result, errors
+from jaxii import AbstractModel, Result, errors, snlls
 from jaxii.errors import IdentificationWarning, OptionError, check_count, listing
-from jaxii.estimators.snlls.estimator import criterion_terms, snlls
 from jaxii.frames.table import as_table
 from jaxii.numerics import linalg
 
@@ -68,7 +67,7 @@ def number_of_bidders(
         fits = [given(count) for count in counts]
     criteria = np.array([fit.measures["Criterion"] for fit in fits])
     best, converged = counts[criteria.argmin()], np.array([fit.converged for fit in fits])
-    terms = np.stack([criterion_terms(fit) for fit in fits])
+    terms = np.stack([f.setup.terms(f.seed) for f in map(Result._live, fits)])  # type: ignore[attr-defined]
     gaps = terms - terms[criteria.argmin()]
     excess = gaps.mean(1) * linalg.reciprocal(gaps.std(1) / np.sqrt(gaps.shape[1]))
     columns = {"criterion": criteria, "t": excess, "converged": converged}

@@ -46,10 +46,10 @@ class Seller:
 
     @spelled
     def __init__(self, fit: Result, value: Amount = 0.0, quantity: Amount = 1.0):
-        structural = fit._live().structural if isinstance(fit, Result) else None
-        if structural is None or not isinstance(structural.model, Auction):
+        setup = fit._live().setup if isinstance(fit, Result) else None
+        if setup is None or not isinstance(setup.model, Auction):
             raise OptionError("Seller takes the result of estimating a jaxii.models.Auction.")
-        model, table = structural.model, structural.reader.table
+        model, structural, table = setup.model, setup.structural, setup.structural.reader.table
         if isinstance(model.values, Pareto) and fit.params["sigma"] >= 1:
             raise OptionError(
                 f"Pareto values with sigma = {fit.params['sigma']:.3g} have no mean, so a higher "

@@ -2,13 +2,13 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxii.frames.reader import Reader
 from jaxii.frames.sample import Sample, replace
@@ -27,9 +27,9 @@ class Labels(eqx.Module):
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
-    basis: Any
-    offset: Any
-    redundant: Any
+    basis: np.ndarray
+    offset: np.ndarray
+    redundant: np.ndarray
 
     @classmethod
     def plain(cls, names: Sequence[str]) -> "Labels":
@@ -89,11 +89,11 @@ class AuxiliaryModel(eqx.Module):
         variance = (self.influence(fit, sample) ** 2).sum(-1)
         return -0.5 * ((beta - fit) ** 2 / jnp.where(variance > 0, variance, jnp.inf)).sum()
 
-    def digest(self, sample: Sample) -> Any:
+    def digest(self, sample: Sample) -> PyTree:
         """Whatever `loglik` would compute from `sample` alone, however often β changes."""
         return None
 
-    def loglik_given(self, beta: Vector, sample: Sample, digest: Any) -> Array:
+    def loglik_given(self, beta: Vector, sample: Sample, digest: PyTree) -> Array:
         """`loglik`, with the help of the sample's `digest`."""
         return self.loglik(beta, sample)
 

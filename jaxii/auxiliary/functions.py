@@ -1,18 +1,17 @@
 """Users' own functions of a sample: the columns they read and the rows they can use."""
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxii.errors import ModelError
 from jaxii.frames import expressions
 from jaxii.frames import sample as samples
 from jaxii.frames.expressions import Read
-from jaxii.frames.reader import Reader, Trace
+from jaxii.frames.reader import Probe, Reader, Trace
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import check_varies
 
@@ -26,8 +25,8 @@ class Window(eqx.Module):
             get the same one, so that a function that strays onto such a cell treats them alike.
     """
 
-    mask: Any
-    fills: dict[str, Any]
+    mask: np.ndarray
+    fills: dict[str, np.ndarray]
     mentioned: tuple[str, ...] = eqx.field(static=True)
     reads: tuple[Read, ...] = eqx.field(static=True)
 
@@ -39,22 +38,22 @@ class Window(eqx.Module):
 
 
 def open_window(
-    reader: Reader, function: Callable[[Sample], Any], key: Hashable, owner: str
+    reader: Reader, function: Callable[..., PyTree], probe: Probe, owner: str, key: Hashable = None
 ) -> tuple[Window, Trace]:
-    """Trace `function` to find what it reads. `key` identifies it, and `owner` names it."""
-    trace = reader.trace(function, key)
-    mask = reader.traced_mask(trace)
-    reader.use(mask, trace.reads, owner)
+    """Trace `function` to find what it reads, as `Reader.trace` does. `owner` names it."""
+    trace = reader.trace(function, probe, key)
+    mask, asked = reader.traced_mask(trace), trace.requests
+    reader.use(mask, asked.reads, owner)
     fills = {}
-    for name in trace.columns:
+    for name in asked.columns:
         if name in reader.outcomes:
             values = reader.table.numbers(name)[reader.table.known(name)]
             check_varies(name, values)
             fills[name] = np.asarray(values.mean())
-    return Window(mask, fills, tuple(trace.columns), tuple(trace.reads)), trace
+    return Window(mask, fills, tuple(asked.columns), tuple(asked.reads)), trace
 
 
-def named(result: Any, default: str) -> dict[str, Array]:
+def named(result: PyTree, default: str) -> dict[str, Array]:
     """A function's result as a dict of float arrays, in the order that it gave them."""
     entries = result.items() if isinstance(result, Mapping) else [(default, result)]
     values = {str(name): jnp.asarray(value, dtype=float) for name, value in entries}

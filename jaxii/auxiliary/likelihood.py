@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -23,8 +22,9 @@ from jaxii.auxiliary.base import (
     mean_influence,
 )
 from jaxii.frames import sample as samples
-from jaxii.frames.reader import Reader
+from jaxii.frames.reader import Function, Reader, placeholder
 from jaxii.frames.sample import Sample
+from jaxii.numerics.linalg import Numbers
 from jaxii.params import Layout, Params, Space, Values
 from jaxii.solvers import newton
 
@@ -37,8 +37,8 @@ class DensityModel(AuxiliaryModel):
         bounds: Lower and upper bounds, or None. The default `fit` stays strictly inside them.
     """
 
-    start: Any
-    bounds: tuple[Any, Any] | None
+    start: Numbers
+    bounds: tuple[Numbers, Numbers] | None
 
     @abc.abstractmethod
     def rows(self, beta: Vector, sample: Sample) -> tuple[Array, Array]:
@@ -100,16 +100,16 @@ class Likelihood(Auxiliary):
         space = Space.declare(self.params).check()
         layout, free = space.layout, space.free
 
-        def rows(sample: Sample) -> Any:
-            return _rows(self.logpdf, layout.unpack(jnp.asarray(space.values)), sample)
+        def probe(logpdf: Callable[..., Array], sample: Sample) -> tuple[Array, Array]:
+            return _rows(logpdf, sample, {n: placeholder(n, s) for n, s, _ in layout.slices()})
 
-        window, _ = functions.open_window(reader, rows, (self.logpdf, layout), "Likelihood")
+        window, trace = functions.open_window(reader, self.logpdf, probe, "Likelihood", layout)
         bounds = space.lower[free], space.upper[free]
         return LikelihoodModel(
             Labels.plain(space.free_labels),
             space.interior(space.values[free]),
             bounds if np.isfinite(bounds).any() else None,
-            self.logpdf,
+            trace.function,
             window,
             space.values,
             layout,
@@ -119,16 +119,16 @@ class Likelihood(Auxiliary):
 class LikelihoodModel(DensityModel):
     """A user's log-density."""
 
-    logpdf: Callable[[Params, Sample], Array]
+    logpdf: Function
     window: functions.Window
-    values: Any
+    values: np.ndarray
     layout: Layout = eqx.field(static=True)
 
     def rows(self, beta: Vector, sample: Sample) -> tuple[Array, Array]:
-        return _rows(self.logpdf, self.layout.merge(beta, self.values), self.window(sample))
+        return self.logpdf(_rows, self.window(sample), self.layout.merge(beta, self.values))
 
 
-def _rows(logpdf: Callable[..., Array], params: Params, sample: Sample) -> tuple[Array, Array]:
+def _rows(logpdf: Callable[..., Array], sample: Sample, params: Params) -> tuple[Array, Array]:
     with compiling.explained("The Likelihood's logpdf(params, data)"):
         values = jnp.asarray(logpdf(params, sample), dtype=float)
     return functions.aligned("logpdf", values, sample)

@@ -3,12 +3,11 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxii._backend import compiling
 from jaxii.auxiliary import functions
@@ -23,7 +22,7 @@ from jaxii.auxiliary.base import (
 )
 from jaxii.errors import ModelError
 from jaxii.frames import sample as samples
-from jaxii.frames.reader import Reader
+from jaxii.frames.reader import Function, Reader
 from jaxii.frames.sample import Sample
 
 
@@ -36,25 +35,24 @@ class Moments(Auxiliary):
             `{"mean": data["y"], "auto": data["y"] * data.lag("y")}`.
     """
 
-    fn: Callable[[Sample], Any]
+    fn: Callable[[Sample], PyTree]
 
     def bind(self, reader: Reader) -> AuxiliaryModel:
-        def names(sample: Sample) -> list[dict[str, None]]:
-            return [{name: None} for name in _rows(self.fn, sample)]
-
-        window, trace = functions.open_window(reader, names, (Moments, self.fn), "Moments")
-        return MomentsModel(Labels.plain([n for one in trace.result for n in one]), self.fn, window)
+        window, trace = functions.open_window(reader, self.fn, _rows, "Moments")
+        return MomentsModel(
+            Labels.plain([n for one in trace.result for n in one]), trace.function, window
+        )
 
 
 class MomentsModel(AuxiliaryModel):
     """The means of a function of the rows."""
 
-    fn: Callable[[Sample], Any]
+    function: Function
     window: functions.Window
 
     def _totals(self, sample: Sample) -> tuple[Array, Array]:
         def one(copy: Sample) -> tuple[Array, Array]:
-            rows = _rows(self.fn, self.window(copy)).values()
+            rows = [row for one in self.function(_rows, self.window(copy)) for row in one.values()]
             totals = [by_unit(values[None], weights) for values, weights in rows]
             sizes = [by_unit(jnp.ones(1)[:, *[None] * w.ndim], w) for _, w in rows]
             return jnp.concatenate(totals), jnp.concatenate(sizes)
@@ -71,7 +69,7 @@ class MomentsModel(AuxiliaryModel):
 
 @dataclasses.dataclass(frozen=True)
 class Statistic(Auxiliary):
-    """Any differentiable function of a weighted sample, such as a correlation.
+    """PyTree differentiable function of a weighted sample, such as a correlation.
 
     Args:
         fn: `fn(data, weights)` returns a number, an array or a dict of them. The weights have the
@@ -79,42 +77,41 @@ class Statistic(Auxiliary):
             must use them: its derivative in the weights gives the standard errors.
     """
 
-    fn: Callable[..., Any]
+    fn: Callable[..., PyTree]
 
     def bind(self, reader: Reader) -> AuxiliaryModel:
-        def names(sample: Sample) -> list[dict[str, Array]]:
-            return [{name: value} for name, value in _values(self.fn, sample).items()]
-
-        window, trace = functions.open_window(reader, names, (Statistic, self.fn), "Statistic")
+        window, trace = functions.open_window(reader, self.fn, _values, "Statistic")
         labels = [
             f"{name}[{','.join(map(str, index))}]" if index else name
             for one in trace.result
             for name, value in one.items()
             for index in np.ndindex(value.shape)
         ]
-        return StatisticModel(Labels.plain(labels), self.fn, window)
+        return StatisticModel(Labels.plain(labels), trace.function, window)
 
 
 class StatisticModel(AuxiliaryModel):
     """A function of the whole sample. Weighted copies of the rows are laid side by side."""
 
-    fn: Callable[..., Any]
+    function: Function
     window: functions.Window
 
     def fit(self, sample: Sample, start: Vector | None) -> Vector:
         sample = self.window(sample)
         if sample.weights.ndim > len(sample.shape):
             sample = _side_by_side(sample)
-        return jnp.concatenate([value.ravel() for value in _values(self.fn, sample).values()])
+        values = jax.tree.leaves(self.function(_values, sample))
+        return jnp.concatenate([value.ravel() for value in values])
 
 
-def _rows(fn: Callable[[Sample], Any], sample: Sample) -> dict[str, tuple[Array, Array]]:
+def _rows(fn: Callable[[Sample], PyTree], sample: Sample) -> list[dict[str, tuple[Array, Array]]]:
+    """Each moment's values and weights. A list keeps their order, where JAX would sort a dict."""
     with compiling.explained("The Moments function"):
         values = functions.named(fn(sample), "moment")
-    return {name: functions.aligned(name, value, sample) for name, value in values.items()}
+    return [{name: functions.aligned(name, value, sample)} for name, value in values.items()]
 
 
-def _values(fn: Callable[..., Any], sample: Sample) -> dict[str, Array]:
+def _values(fn: Callable[..., PyTree], sample: Sample) -> list[dict[str, Array]]:
     weights = sample.weights / sample.weights.sum()
     if len(inspect.signature(fn).parameters) < 2:
         raise ModelError(
@@ -123,7 +120,8 @@ def _values(fn: Callable[..., Any], sample: Sample) -> dict[str, Array]:
         )
     with compiling.explained("The Statistic function"):
         name = getattr(fn, "__name__", "<")
-        return functions.named(fn(sample, weights), "statistic" if "<" in name else name)
+        values = functions.named(fn(sample, weights), "statistic" if "<" in name else name)
+    return [{name: value} for name, value in values.items()]
 
 
 def _side_by_side(sample: Sample) -> Sample:

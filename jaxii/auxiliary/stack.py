@@ -3,10 +3,9 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxii.auxiliary.base import Auxiliary, AuxiliaryModel, ByUnit, Labels, Vector
 from jaxii.errors import OptionError
@@ -78,10 +77,10 @@ class StackModel(AuxiliaryModel):
     def loglik(self, beta: Vector, sample: Sample) -> Array:
         return self.loglik_given(beta, sample, self.digest(sample))
 
-    def digest(self, sample: Sample) -> list[Any]:
+    def digest(self, sample: Sample) -> list[PyTree]:
         return [model.digest(sample) for model in self.members]
 
-    def loglik_given(self, beta: Vector, sample: Sample, digest: list[Any]) -> Array:
+    def loglik_given(self, beta: Vector, sample: Sample, digest: list[PyTree]) -> Array:
         parts = zip(self._places(), digest, strict=True)
         return jnp.stack(
             [model.loglik_given(beta[at], sample, d) for (model, at), d in parts]

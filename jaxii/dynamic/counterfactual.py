@@ -57,8 +57,8 @@ def plot(table: pd.DataFrame) -> "Figure":
         raise OptionError("plot_demand takes the table that model.demand(fit, data) returns.")
     table, (figure, (axis,)) = table.sort_index(), plots.panels(1, (6, 3.6))
     (line,) = axis.plot(table.index, table["demand"], color=plots.BLUE, label="estimate")
-    band = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0, "label": "pointwise band"}
-    axis.fill_between(table.index, table["lower"], table["upper"], **band)
+    band = axis.fill_between(table.index, table["lower"], table["upper"], label="pointwise band")
+    band.set(color=line.get_color(), alpha=0.2, linewidth=0)
     axis.axvline(1, color="grey", linestyle=":", label="today")
     axis.set(xlabel="replacement cost, as a multiple of today's", ylabel="engines per bus per year")
     axis.set(title="Long-run demand for engines", ylim=(0, None))

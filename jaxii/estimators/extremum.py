@@ -1,111 +1,87 @@
-"""The result of an estimator that minimises its own criterion and matches no statistics."""
+"""Estimators that minimise a criterion of their own, and match no statistics."""
 
-import copy
+import abc
 import dataclasses
-import functools
-import types
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from jaxii._backend import parallel
-from jaxii.errors import ModelError
-from jaxii.frames.table import Table
+from jaxii._backend.progress import Bar
+from jaxii._backend.random import keys
+from jaxii._backend.random.keys import Seed
+from jaxii.errors import EstimationWarning, ModelError
+from jaxii.estimators import record
+from jaxii.estimators.base import Fit, Setup
+from jaxii.estimators.record import Record, Replication
 from jaxii.inference import diagnostics, match
 from jaxii.numerics import linalg
-from jaxii.results import record, report
-from jaxii.results.origin import Origin
-from jaxii.results.record import Doubt, Record
-from jaxii.results.result import Result
-from jaxii.simulation.simulator import StructuralModel
 from jaxii.solvers import gauss_newton
 from jaxii.solvers.gauss_newton import Local
 
+Report = tuple[dict[str, str], dict[str, float], list[EstimationWarning]]
 
-@dataclasses.dataclass(frozen=True)
-class Extremum:
-    """An estimator, as far as it differs from others.
 
-    Attributes:
-        method: Its name in the summary.
-        criterion: Takes the structural model and returns the function from free parameters, of
-            shape `(1, k)`, to a `Local`. It must weight the rows by `structural.reader.weights`.
-        details: Lines for the summary.
-        measures: Takes the last `Local` and returns named numbers.
-        doubts: Takes the last `Local` and returns further warnings.
-        weights: The name of the column of sampling weights, if there is one.
-    """
+class ExtremumSetup(Setup):
+    """A subclass gives its `method`'s name, its `criterion` and its `report`."""
 
     method: str
-    criterion: Callable[[StructuralModel], Callable[[np.ndarray], Local]]
-    details: dict[str, str]
-    measures: Callable[[Local], dict[str, float]]
-    doubts: Callable[[Local], list[Doubt]]
-    weights: str | None = None
 
-    def fit(
-        self,
-        structural: StructuralModel,
-        estimator: Any,
-        data: Table,
-        options: dict[str, Any],
-        seed: int,
-    ) -> Result:
-        """Minimise, and report. Set `structural.reader.used` first. The rest is as in `Origin`."""
-        solved = self._solve(structural)
-        started = dataclasses.replace(
-            structural, space=dataclasses.replace(structural.space, values=solved.values)
-        )
-        again = functools.partial(self._reweighted, started)
-        return Result(solved, Origin(structural, data, options, seed, None, estimator, again))
+    @abc.abstractmethod
+    def criterion(self, stream: np.ndarray) -> Callable[[np.ndarray], Local]:
+        """A function of the free parameters, of shape `(1, k)`, that uses the reader's weights."""
 
-    def _reweighted(self, structural: StructuralModel, factors: np.ndarray) -> Result:
-        reader = copy.copy(structural.reader)
-        reader.weights = reader.weights * factors
-        return Result(self._solve(dataclasses.replace(structural, reader=reader)))
+    @abc.abstractmethod
+    def report(self, last: Local) -> Report:
+        """Lines for the summary, named numbers and warnings, from the `last` evaluation."""
+
+    def fit(self, seed: Seed, bar: Bar | None = None) -> Fit:
+        return self.minimise(seed)
+
+    def fit_reweighted(self, factors: np.ndarray, seed: Seed) -> Iterator[Replication]:
+        for own in factors:
+            setup = dataclasses.replace(self, structural=self.structural.reweighted(own))
+            yield record.attempt(lambda: setup.minimise(seed).record.replication(), self.space)  # noqa: B023
 
     @parallel.one_blas_thread()
-    def _solve(self, structural: StructuralModel) -> Record:
-        space, (tolerance, accepted) = structural.space, gauss_newton.tolerances()
-        start, labels = space.interior(space.values[space.free]), space.free_labels
-        bounds = space.lower[space.free], space.upper[space.free]
-        found = gauss_newton.minimise(
-            self.criterion(structural), start[None], bounds, tolerance, limit=200
-        )
-        local, point = found.local, found.point[0]
+    def minimise(self, seed: Seed) -> Fit:
+        """Descend once from the start values."""
+        space, start, reader = self.space, self.start, self.structural.reader
+        criterion = self.criterion(keys.stream(seed, keys.Purpose.SIMULATION))
+        (aim, accepted), labels = gauss_newton.tolerances(), space.free_labels
+        found = gauss_newton.minimise(criterion, start[None], space.bounds, aim, limit=200)
+        local, point, gap = found.local, found.point[0], float(found.gap[0])
         if not local.finite[0]:
             raise ModelError(
                 f"The criterion of {self.method} is not finite at the start values. "
                 "Give another start=."
             )
-        jacobian = local.jacobian[0]
+        jacobian, moved = local.jacobian[0], bool((point != start).any())
         covariance = linalg.sandwich(linalg.left_inverse(jacobian), local.noise[0])
         identification = diagnostics.identification(jacobian, labels)
-        converged = (found.gap <= accepted) & jacobian.any(0).all()
-        state = types.SimpleNamespace(converged=converged, gap=found.gap, on_bound=found.on_bound)
-        doubts = [
-            *record.solver_doubts(
-                labels, start, point, state, "Try another start= or more simulations."
-            ),
-            *record.identification_doubts(identification),
-            *self.doubts(local),
-        ]
-        rows, data = report.describe_data(structural.reader, self.weights)
-        return Record(
+        converged = bool(gap <= accepted and jacobian.any(0).all())
+        details, measures, own = self.report(local)
+        advice = "Try another start= or more simulations."
+        warnings = (
+            *record.solver_warnings(labels, moved, converged, gap, found.on_bound[0], advice),
+            *record.identification_warnings(identification),
+            *own,
+        )
+        made = Record(
             method=self.method,
-            model=type(structural.model).__name__,
-            outcome=", ".join(structural.reader.matched),
+            model=type(self.structural.model).__name__,
+            outcome=", ".join(reader.matched),
             layout=space.layout,
             values=space.full(point),
             covariance=match.unbounded(covariance, match.flat_parameters(jacobian)),
-            converged=bool(converged[0]),
-            gap=float(found.gap[0]),
+            converged=converged,
+            gap=gap,
             objective=float(2 * local.value[0]),
             iterations=int(found.iterations[0]),
-            rows=rows,
+            rows=self.cells,
             identification=identification,
-            details=data | self.details,
-            measures=self.measures(local),
-            warnings=record.warn(doubts),
+            details=record.describe_data(reader, self.estimator.weights) | details,
+            measures=measures,
+            warnings=tuple(map(str, warnings)),
         )
+        return Fit(made, self.at(point), seed, warnings)

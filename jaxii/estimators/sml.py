@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
+from typing import NamedTuple, Protocol, cast, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -13,27 +13,27 @@ from jaxii._backend import compiling, memory
 from jaxii._backend.random import keys
 from jaxii.errors import (
     ConvergenceWarning,
+    EstimationWarning,
     IdentificationError,
     ModelError,
     SimulationWarning,
     check_count,
-    spelled,
 )
-from jaxii.estimators.extremum import Extremum
-from jaxii.estimators.indirect import setup
-from jaxii.frames.reader import no_rows
+from jaxii.estimators.base import Estimator, Setup
+from jaxii.estimators.extremum import ExtremumSetup, Report
+from jaxii.frames.reader import Function, Trace, Traced, no_rows, placeholder
 from jaxii.frames.sample import Sample
-from jaxii.frames.table import Table, as_table
+from jaxii.frames.table import Table
 from jaxii.model import AbstractModel
 from jaxii.numerics import ghk, linalg
-from jaxii.params import Params, Values
-from jaxii.results.record import Doubt
-from jaxii.results.result import Result
-from jaxii.simulation import simulator
-from jaxii.simulation.simulator import Simulator, StructuralModel
+from jaxii.params import Params
+from jaxii.simulation import structural
+from jaxii.simulation.simulator import Simulator
+from jaxii.simulation.structural import StructuralModel
 from jaxii.solvers import gauss_newton
 from jaxii.solvers.gauss_newton import Local
 
+Problem = tuple[Simulator, Function]  # The function is the model's likelihood.
 _BIAS_MATTERS = 0.5  # standard errors
 _CPU_BLOCK = 2**13  # utilities times draws times cases that go through together, to stay in cache
 
@@ -59,7 +59,7 @@ class _Sums(NamedTuple):
 
 
 class _Detail(NamedTuple):
-    """What is learnt at a point besides the criterion. Every field has one lane first.
+    """What is learnt at a point besides the criterion. Every field is a stack of one.
 
     Attributes:
         bias: That of the simulated log-likelihood.
@@ -72,86 +72,98 @@ class _Detail(NamedTuple):
     saddle: np.ndarray
 
 
-@spelled
-def sml(
-    model: AbstractModel,
-    data: Any,
-    *,
-    simulations: int = 50,
-    seed: int = 0,
-    start: Values | None = None,
-    fixed: Values | None = None,
-) -> Result:
-    """Estimate a probit model by simulated maximum likelihood, with the GHK simulator.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SimulatedLikelihood(Estimator):
+    """The options of `jaxii.sml`."""
 
-    Standard errors are a sandwich of the Hessian and each unit's score. The result's `measures`
-    hold the `log_likelihood`, and the `log_likelihood_bias` that the simulation gives it.
+    simulations: int | None = None
 
-    Args:
-        model: A `DynamicProbit`, a `MultinomialProbit`, or any model with the methods
-            `likelihood` and `likelihood_rows`.
-        data: As in `estimate`.
-        simulations: The number of draws for each unit. The estimates have a bias in proportion
-            to its inverse, and the fit warns when that matters.
-        seed: Determines the draws.
-        start: Start values by name, in place of the model's.
-        fixed: Values by name at which to hold some parameters.
-    """
-    count, root = (
-        check_count("simulations", simulations),
-        keys.stream(seed, keys.Purpose.SIMULATION),
-    )
-    table, space = simulator.prepare(model, data)
-    if not isinstance(model, HasLikelihood):
-        raise ModelError(
-            f"sml needs a model that states its likelihood, as DynamicProbit and MultinomialProbit "
-            f"do, and {type(model).__name__} does not. Use jaxii.estimate, which only simulates."
+    def set_up(self, model: AbstractModel, data: Table, traced: Traced | None = None) -> Setup:
+        count = check_count("simulations", 50 if self.simulations is None else self.simulations)
+        if isinstance(model, AbstractModel) and not isinstance(model, HasLikelihood):
+            raise ModelError(
+                "sml needs a model that states its likelihood, as DynamicProbit and "
+                f"MultinomialProbit do, and {type(model).__name__} does not. Use jaxii.estimate, "
+                "which only simulates."
+            )
+        joined = structural.on_observed(model, data, self.first_values, self.fixed, traced=traced)
+        trace, units = _read(joined)
+        size, cases = trace.result.mean.shape
+        memory.check(
+            24 * (size - 1) * count * cases, f"Keeping {count:,} draws", "Lower simulations."
         )
-    structural = simulator.attach(model, table, space.assign(start).assign(fixed, fix=True).check())
-    simulator.observe(structural)
-    space = setup.with_start(space, model, table, start, fixed)
-    structural = dataclasses.replace(structural, space=space)
-    size, cases = _read(structural, count)
-    draws = f"{count:,} GHK draws for each case" if size > 1 else "none needed: it is exact"
-    block = cases if jax.default_backend() != "cpu" else max(_CPU_BLOCK // (size * count), 16)
-    shape = -(-cases // block), size - 1, count if size > 1 else 1, cases
-    extremum = Extremum(
-        "Simulated maximum likelihood",
-        functools.partial(_Criterion, root, shape),
-        {"Simulations": draws, "Covariance": "sandwich, independent units"},
-        _measures,
-        functools.partial(_doubts, space.free_labels, count),
-    )
-    return extremum.fit(
-        structural, sml, as_table(data), {"simulations": count, "fixed": fixed}, seed
-    )
+        block = cases if jax.default_backend() != "cpu" else max(_CPU_BLOCK // (size * count), 16)
+        return _Setup(
+            estimator=self,
+            model=model,
+            data=data,
+            structural=joined,
+            clusters=None,
+            groups=units,
+            likelihood=trace.function,
+            shape=(-(-cases // block), size - 1, count if size > 1 else 1, cases),
+        )
+
+    def identity(self) -> dict[str, object]:
+        return {"estimator": "sml"} | super().identity()
 
 
-def _read(structural: StructuralModel, count: int) -> tuple[int, int]:
-    """Load what the likelihood reads. Return its number of utilities, and of cases."""
-    model, reader, space = (
-        cast(HasLikelihood, structural.model),
-        structural.reader,
-        structural.space,
-    )
-    reader.used = model.likelihood_rows(reader.table) & structural.usable
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Setup(ExtremumSetup):
+    """`shape` is that of the draws: blocks of cases, utilities less one, simulations, cases."""
+
+    method = "Simulated maximum likelihood"
+    likelihood: Function
+    shape: tuple[int, ...]
+
+    def criterion(self, stream: np.ndarray) -> "_Criterion":
+        return _Criterion(stream, self)
+
+    def report(self, last: Local) -> Report:
+        (_, integrated, count, _), shift = self.shape, np.abs(last.detail.shift[0])
+        draws = f"{count:,} GHK draws for each case" if integrated else "none needed: it is exact"
+        warnings: list[EstimationWarning] = []
+        if last.detail.saddle[0]:
+            text = (
+                "The log-likelihood is not concave here, so this may be no maximum, and the "
+                "standard errors rest on the scores alone. Try another start=, or hold a "
+                "parameter with fixed=."
+            )
+            warnings.append(ConvergenceWarning(text))
+        if shift.max() > _BIAS_MATTERS:
+            text = (
+                f"Simulating the likelihood with {count:,} draws biases "
+                f"{self.space.free_labels[shift.argmax()]!r} by about {shift.max():.2g} standard "
+                "errors. Raise simulations."
+            )
+            warnings.append(SimulationWarning(text))
+        details = {"Simulations": draws, "Covariance": "sandwich, independent units"}
+        value, bias = float(-last.value[0]), float(last.detail.bias[0])
+        return details, {"log_likelihood": value, "log_likelihood_bias": bias}, warnings
+
+
+def _read(joined: StructuralModel) -> tuple[Trace, int]:
+    """Freeze the likelihood and load what it reads. Also return the number of units."""
+    model, reader, layout = cast(HasLikelihood, joined.model), joined.reader, joined.space.layout
+    reader.used = model.likelihood_rows(reader.table) & joined.usable
     if not reader.used.any():
         raise no_rows(reader.table, [(name, 0) for name in reader.outcomes], "the likelihood")
-    units = int(reader.used.reshape(-1, reader.used.shape[-1]).any(0).sum())
-    if units <= len(space.free) or (reader.table.ordered and reader.used.ndim == 1):
+    units = int(reader.used_units.sum())
+    if units <= len(layout.free) or (reader.table.ordered and reader.used.ndim == 1):
         raise IdentificationError(
-            f"sml needs more independent rows or units than its {len(space.free)} parameters, "
+            f"sml needs more independent rows or units than its {len(layout.free)} parameters, "
             "and a time series is a single unit. Use more data, fixed=, or jaxii.estimate."
         )
 
-    def stated(data: Sample) -> ghk.Orthant:
-        with compiling.explained("The likelihood"):
-            return model.likelihood(space.layout.unpack(jnp.asarray(space.values)), data).flat()
+    def probe(own: HasLikelihood, data: Sample) -> ghk.Orthant:
+        return _stated(own, data, {n: placeholder(n, shape) for n, shape, _ in layout.slices()})
 
-    identity = sml, compiling.signature(model), space.layout.names, space.layout.shapes
-    size, cases = reader.trace(stated, identity).result.mean.shape
-    memory.check(24 * (size - 1) * count * cases, f"Keeping {count:,} draws", "Lower simulations.")
-    return size, cases
+    return reader.trace(model, probe, (layout.names, layout.shapes)), units
+
+
+def _stated(model: HasLikelihood, data: Sample, params: Params) -> ghk.Orthant:
+    with compiling.explained("The likelihood"):
+        return model.likelihood(params, data).flat()
 
 
 class _Criterion:
@@ -161,14 +173,14 @@ class _Criterion:
     in for it until the first-order condition nearly holds, and it is then computed once.
     """
 
-    def __init__(self, root: np.ndarray, shape: tuple[int, ...], structural: StructuralModel):
-        space, reader = structural.space, structural.reader
-        self.lanes = compiling.Lanes(compiling.stack([structural.simulator()]))
-        self.uniforms = self.lanes.kernel(_uniforms, shape=shape)(root[None])
+    def __init__(self, stream: np.ndarray, setup: _Setup):
+        reader, problem = setup.structural.reader, (setup.structural.simulator(), setup.likelihood)
+        self.kernels = compiling.Kernels(compiling.stack([problem]))
+        self.uniforms = self.kernels.compile(_uniforms, shape=setup.shape)(stream[None])
         self.weights = reader.weights.reshape(-1, reader.table.shape[-1])[0]
-        self.bounds = space.lower[space.free], space.upper[space.free]
-        self.anchor: Any = None
-        self.curvature: Any = None
+        self.bounds = setup.space.bounds
+        self.anchor: np.ndarray | None = None
+        self.curvature: tuple[np.ndarray, np.ndarray]
 
     def __call__(self, point: np.ndarray) -> Local:
         here = value, gradient, meat, bias = self._run(point)
@@ -218,7 +230,7 @@ class _Criterion:
         return (hessian + hessian.mT) / 2, tilt
 
     def _run(self, point: np.ndarray) -> _Sums:
-        found = self.lanes.kernel(_scores)(point.astype(self.uniforms.dtype), self.uniforms)
+        found = self.kernels.compile(_scores)(point.astype(self.uniforms.dtype), self.uniforms)
         values, bias, scores = (np.asarray(part, float) for part in found)
         with np.errstate(all="ignore"):
             weighted = scores * self.weights
@@ -226,46 +238,16 @@ class _Criterion:
             return _Sums(-values @ self.weights, -weighted.sum(-1), meat, bias @ self.weights)
 
 
-def _measures(local: Local) -> dict[str, float]:
-    return {
-        "log_likelihood": float(-local.value[0]),
-        "log_likelihood_bias": float(local.detail.bias[0]),
-    }
-
-
-def _doubts(labels: list[str], count: int, local: Local) -> list[Doubt]:
-    doubts: list[Doubt] = []
-    shift = np.abs(local.detail.shift[0])
-    if local.detail.saddle[0]:
-        text = (
-            "The log-likelihood is not concave here, so this may be no maximum, and the standard "
-            "errors rest on the scores alone. Try another start=, or hold a parameter with fixed=."
-        )
-        doubts.append((ConvergenceWarning, text))
-    if shift.max() > _BIAS_MATTERS:
-        text = (
-            f"Simulating the likelihood with {count:,} draws biases {labels[shift.argmax()]!r} by "
-            f"about {shift.max():.2g} standard errors. Raise simulations."
-        )
-        doubts.append((SimulationWarning, text))
-    return doubts
-
-
-def _uniforms(problem: Simulator, root: Array, shape: tuple[int, ...]) -> Array:
+def _uniforms(problem: Problem, stream: Array, shape: tuple[int, ...]) -> Array:
     """Draws strictly between 0 and 1, by block, utility, simulation and case within the block."""
     blocks, size, count, cases = shape
 
     def one(index: Array) -> Array:
-        key = jax.random.fold_in(keys.key(root, keys.FAST), index)
+        key = jax.random.fold_in(keys.key(stream, keys.generators()[0]), index)
         draws = jax.random.uniform(key, (size, cases), minval=jnp.finfo(float).eps / 2)
         return _cut(draws, blocks)
 
     return jax.vmap(one, out_axes=2)(jnp.arange(count))
-
-
-def _orthant(problem: Simulator, free: Array) -> ghk.Orthant:
-    model = cast(HasLikelihood, problem.model)
-    return model.likelihood(problem.params(free), problem.data).flat()
 
 
 def _simulate(orthant: ghk.Orthant, uniforms: Array) -> tuple[Array, Array, ghk.Orthant]:
@@ -296,13 +278,16 @@ def _cut(values: Array, blocks: int) -> Array:
     return jnp.moveaxis(padded.reshape(*leading, blocks, width), -2, 0)
 
 
-def _scores(problem: Simulator, free: Array, uniforms: Array) -> tuple[Array, Array, Array]:
+def _scores(problem: Problem, free: Array, uniforms: Array) -> tuple[Array, Array, Array]:
     """Each unit's log-likelihood, its bias, and its score."""
-    orthant, push = jax.linearize(functools.partial(_orthant, problem), free)
+    simulator, likelihood = problem
+    orthant, push = jax.linearize(
+        lambda at: likelihood(_stated, simulator.data, simulator.params(at)), free
+    )
     values, bias, slopes = _simulate(orthant, uniforms)
 
     def by_unit(each: Array) -> Array:
-        return each.reshape(-1, problem.data.shape[-1]).sum(0)
+        return each.reshape(-1, simulator.data.shape[-1]).sum(0)
 
     def score(direction: Array) -> Array:
         pairs = zip(slopes, push(direction), strict=True)

@@ -2,7 +2,7 @@
 
 import argparse
 
-from jaxii.api import estimate
+from jaxii.api.fits import estimate
 from jaxii.datasets.bus import bus_engines
 from jaxii.examples import common
 from jaxii.frames.table import Panel

@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxii.frames.expressions import Expression, Read, shifted
+from jaxii.numerics.linalg import Numbers
 
 
 class Design(eqx.Module):
@@ -22,8 +22,8 @@ class Design(eqx.Module):
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
-    matrix: Any
-    known: Any
+    matrix: Numbers
+    known: Numbers
 
 
 class Sample(eqx.Module):
@@ -37,10 +37,10 @@ class Sample(eqx.Module):
             to the outcomes.
     """
 
-    columns: dict[str, Any]
-    masks: dict[str, Any]
+    columns: dict[str, Numbers]
+    masks: dict[str, Numbers]
     designs: dict[str, Design]
-    weights: Any
+    weights: Numbers
     shape: tuple[int, ...] = eqx.field(static=True)
     gates: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
 
@@ -65,7 +65,7 @@ class Sample(eqx.Module):
         """The names and the columns."""
         return ((name, self[name]) for name in self)
 
-    def get(self, name: str, default: Any = None) -> Any:
+    def get(self, name: str, default: Numbers = None) -> Numbers:
         """Column `name`, or `default` if the data have none."""
         return self[name] if name in self else default  # noqa: SIM401
 
@@ -81,7 +81,7 @@ class Sample(eqx.Module):
         """The design matrix for the right side of `formula`."""
         return self.designs[formula]
 
-    def linear(self, params: Mapping[str, Any], formula: str, prefix: str = "") -> Array:
+    def linear(self, params: Mapping[str, Numbers], formula: str, prefix: str = "") -> Array:
         """The sum of `formula`'s terms, each times its coefficient `params[prefix + name]`."""
         design = self.design(formula)
         coefficients = [params[prefix + name] for name in design.names]
@@ -91,13 +91,13 @@ class Sample(eqx.Module):
         parts = (value * column for value, column in zip(coefficients, design.matrix, strict=True))
         return sum(parts, jnp.zeros(self.shape))
 
-    def _lag(self, values: ArrayLike, k: int, fill: Any, reads: tuple[Read, ...]) -> Array:
+    def _lag(self, values: ArrayLike, k: int, fill: float | None, reads: tuple[Read, ...]) -> Array:
         axis = -len(self.shape)
         values = jnp.broadcast_to(values, jnp.broadcast_shapes(jnp.shape(values), self.shape))
         moved = shifted(jnp, values, k, axis)
         if fill is None:
             return moved
-        known: Any = True
+        known: Numbers = True
         for name, back in reads:
             known = known & shifted(jnp, self.masks[name], back, axis, False)
         if self.gates:
@@ -105,7 +105,9 @@ class Sample(eqx.Module):
         return jnp.where(known, moved, fill)
 
 
-def replace(sample: Sample, columns: Mapping[str, Any] | None = None, **fields: Any) -> Sample:
+def replace(
+    sample: Sample, columns: Mapping[str, Numbers] | None = None, **fields: PyTree
+) -> Sample:
     """A sample with some `columns`, or other `fields`, replaced."""
     return dataclasses.replace(sample, columns={**sample.columns, **(columns or {})}, **fields)
 
@@ -131,20 +133,20 @@ def as_seen(sample: Sample, names: Iterable[str], reads: Iterable[Read]) -> Samp
     )
 
 
-def each_copy(function: Callable[[Sample], Any], sample: Sample) -> Any:
+def each_copy(function: Callable[[Sample], PyTree], sample: Sample) -> PyTree:
     """Apply `function` to each copy of the rows in a weighted sample, or to a plain sample."""
     if sample.weights.ndim == len(sample.shape):
         return function(sample)
     stacked = {k: v for k, v in sample.columns.items() if v.ndim > len(sample.shape)}
 
-    def one(columns: dict[str, Array], weights: Array) -> Any:
+    def one(columns: dict[str, Array], weights: Array) -> PyTree:
         full = {name: jnp.broadcast_to(value, sample.shape) for name, value in columns.items()}
         return function(replace(sample, full, weights=weights))
 
     return jax.vmap(one)(stacked, sample.weights)
 
 
-def over_copies(function: Callable[[Sample], Any], sample: Sample) -> Any:
+def over_copies(function: Callable[[Sample], PyTree], sample: Sample) -> PyTree:
     """The sum of `function` over the copies of the rows in a weighted sample."""
     result = each_copy(function, sample)
     if sample.weights.ndim == len(sample.shape):
@@ -152,7 +154,7 @@ def over_copies(function: Callable[[Sample], Any], sample: Sample) -> Any:
     return jax.tree.map(lambda value: value.sum(0), result)
 
 
-def _gate(sample: Sample, reads: Iterable[Read]) -> Any:
+def _gate(sample: Sample, reads: Iterable[Read]) -> Numbers:
     gates, product = dict(sample.gates), 1.0
     for gate, back in sorted({(gates[name], back) for name, back in reads if name in gates}):
         product = product * sample._lag(sample[gate], back, None, ())  # type: ignore[assignment]

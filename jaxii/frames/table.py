@@ -65,7 +65,7 @@ class Table:
         """A table to which columns can be added without changing this one."""
         other = copy.copy(self)
         other._numbers, other._added = dict(self._numbers), dict(self._added)
-        other._remembered, other.frame = dict(self._remembered), self.frame.copy()
+        other._remembered = dict(self._remembered)
         return other
 
     def narrowed(self, names: Collection[str]) -> Self:
@@ -231,7 +231,11 @@ class TimeSeries(Table):
 
 def as_table(data: object) -> Table:
     """A private table for whatever the user passed as data."""
-    return data.copy() if isinstance(data, Table) else Table(data)
+    if not isinstance(data, Table):
+        return Table(data)
+    table = data.copy()
+    table.frame = data.frame.copy()
+    return table
 
 
 def check_binary(name: str, values: np.ndarray) -> None:

@@ -1,7 +1,7 @@
 """How the simulated statistics match the observed ones at an estimate.
 
 Standard errors, the J test and the diagnostics all follow from these few matrices. Leading axes,
-if any, are lanes. Statistics are in the auxiliary model's well-conditioned coordinates.
+if any, run over data sets. Statistics are in the auxiliary model's well-conditioned coordinates.
 """
 
 import dataclasses
@@ -21,7 +21,7 @@ class Match:
         observed: The observed statistics.
         simulated: The mean of the simulated statistics.
         jacobian: G, its derivative in the estimated parameters.
-        root: R, where the weighting matrix is W = R'R.
+        factor: R, where the weighting matrix is W = R'R.
         omega: Ω, the covariance of observed less simulated statistics.
         simulation_noise: The part of Ω that is due to simulation.
         kept: The statistics that do not repeat others.
@@ -34,7 +34,7 @@ class Match:
     observed: np.ndarray
     simulated: np.ndarray
     jacobian: np.ndarray
-    root: np.ndarray
+    factor: np.ndarray
     omega: np.ndarray
     simulation_noise: np.ndarray
     kept: np.ndarray
@@ -44,18 +44,18 @@ class Match:
     offset: np.ndarray
     flat: np.ndarray
 
-    def lane(self, index: int) -> "Match":
+    def pick(self, index: int) -> "Match":
         """One of several stacked matches."""
         return Match(*(getattr(self, field.name)[index] for field in dataclasses.fields(self)))
 
     def stacked(self) -> "Match":
         """A single match as a stack of one."""
-        return self.lane(np.newaxis)  # type: ignore[arg-type]
+        return self.pick(np.newaxis)  # type: ignore[arg-type]
 
     @functools.cached_property
     def sensitivity(self) -> np.ndarray:
         """Λ = (G'WG)⁻¹G'W: the derivative of the estimates in the observed statistics."""
-        return linalg.left_inverse(self.root @ linalg.tamed(self.jacobian)) @ self.root
+        return linalg.left_inverse(self.factor @ linalg.tamed(self.jacobian)) @ self.factor
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:
@@ -64,7 +64,7 @@ class Match:
 
     @functools.cached_property
     def whitener(self) -> np.ndarray:
-        """The root of the optimal weighting matrix."""
+        """The factor of the optimal weighting matrix."""
         return linalg.whitener(self.omega, self.kept)
 
     def j_statistic(self) -> tuple[np.ndarray, np.ndarray]:

@@ -3,17 +3,19 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
+from jaxii import _settings as settings
 from jaxii._backend import compiling
 from jaxii.errors import ModelError, OptionError, check_level, unknown
 from jaxii.numerics import linalg
-from jaxii.params import Layout, Params
+from jaxii.numerics.linalg import Numbers
+from jaxii.params import Layout, Params, Values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Test:
     pvalue: float
 
     @classmethod
-    def chi_square(cls, name: str, statistic: Any, df: Any) -> "Test":
+    def chi_square(cls, name: str, statistic: Numbers, df: Numbers) -> "Test":
         """A test whose statistic is χ² with `df` degrees of freedom."""
         return cls(name, float(statistic), int(df), float(chi_square_tail(statistic, df)))
 
@@ -38,7 +40,7 @@ class Test:
         return f"{self.name}: {self.statistic:.4g} on {self.df} df, p = {self.pvalue:.3g}"
 
 
-def chi_square_tail(statistic: Any, df: Any) -> Any:
+def chi_square_tail(statistic: Numbers, df: Numbers) -> np.ndarray:
     """The upper tail of χ², and NaN where `df` is not positive."""
     from scipy.special import chdtrc
 
@@ -67,7 +69,7 @@ class Function:
     A dict of values in place of the function stands for those parameters less those values.
     """
 
-    def __init__(self, function: Callable[[Params], Any] | Mapping[str, Any], layout: Layout):
+    def __init__(self, function: Callable[[Params], PyTree] | Values, layout: Layout):
         if not callable(function) and not isinstance(function, Mapping):
             raise OptionError(
                 f"Expected a function of the parameter dict, or values by name, not {function!r}."
@@ -81,6 +83,7 @@ class Function:
         jacobian, value = self._both(jnp.asarray(vector))
         return np.asarray(value, float), np.asarray(jacobian, float)
 
+    @settings.numpy_rules()
     def _flat(self, vector: jax.Array) -> jax.Array:
         layout, function = self._layout, self._function
         params = layout.unpack(vector)

@@ -1,67 +1,89 @@
 """Running experiments' replications on this process's threads, other processes or a cluster."""
 
+import collections
 import concurrent.futures as futures
-import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any
+import uuid
+from collections.abc import Container, Iterable, Iterator, Sequence
 
 import jax
 
-from jaxii._backend import parallel
-from jaxii.errors import Error, OptionError
-from jaxii.montecarlo.experiment import Experiment, Replication
+from jaxii import _settings as settings
+from jaxii._backend import memory, parallel
+from jaxii._backend.frozen import ChangedError
+from jaxii.errors import Error, check_count
+from jaxii.montecarlo import workers
+from jaxii.montecarlo.experiment import Done, Experiment
 
 Job = tuple[int, list[int]]  # an experiment's position, and the numbers of some data sets
-_IN_FLIGHT = 512
+Reply = tuple[str, Done | None]
 
 
 class WorkerError(Error, RuntimeError):
     """Workers died or could not run their share. What the others finished is kept."""
 
 
+def check_replications(replications: int, experiments: int = 1, least: int = 1) -> int:
+    """Refuse a number of replications whose results would not fit in memory."""
+    count = check_count("replications", replications, least)
+    memory.check(1000 * count * experiments, f"Keeping {count:,} replications", "Ask for fewer.")
+    return count
+
+
 def jobs(
-    position: int, experiment: Experiment, count: int, done: Collection[int] = ()
-) -> list[Job]:
-    """The data sets below `count` that are not `done`, in groups that go through together."""
-    missing = (index for index in range(count) if index not in done)
-    groups = itertools.groupby(missing, lambda index: index // experiment.width)
-    return [(position, list(group)) for _, group in groups]
+    position: int, experiment: Experiment, count: int, done: Container[int] = ()
+) -> Iterator[Job]:
+    """The data sets below `count` in groups that go through together, less those `done` by then."""
+    for first in range(0, count, experiment.capacity):
+        group = range(first, min(first + experiment.capacity, count))
+        if missing := [number for number in group if number not in done]:
+            yield position, missing
 
 
 def run(
-    experiments: Sequence[Experiment], work: Sequence[Job], executor: Any = None
-) -> Iterator[tuple[int, list[Replication]]]:
+    experiments: Sequence[Experiment], work: Iterable[Job], executor: object = None
+) -> Iterator[tuple[int, Done]]:
     """Each job's experiment and replications, in the order in which they finish."""
-    if executor is None and (parallel.alone() or len(work) == 1):
-        for position, indices in work:
-            yield position, experiments[position].run(indices)
-        return
     waiting = iter(work)
+    queue = collections.deque(itertools.islice(waiting, 2))
+    if executor is None and (parallel.alone() or len(queue) < 2):
+        for position, numbers in itertools.chain(queue, waiting):
+            yield position, experiments[position].run(numbers)
+        return
+    executor = parallel.pool() if executor is None else executor
+    threads = isinstance(executor, futures.ThreadPoolExecutor)
+    pool = (_Threads if threads else _Processes)(experiments, executor)
     lost: list[BaseException] = []
-    running: dict[futures.Future[Any], int] = {}
-    with _submitter(experiments, executor) as (submit, window):
-        try:
+    running: dict[futures.Future[Reply], Job] = {}
+    try:
+        with parallel.one_blas_thread():
             while True:
-                for job in itertools.islice(waiting, 0 if lost else window - len(running)):
+                while not lost and len(running) < pool.window:
+                    if (job := queue.popleft() if queue else next(waiting, None)) is None:
+                        break
                     try:
-                        running[submit(*job)] = job[0]
+                        running[pool.submit(job)] = job
                     except futures.BrokenExecutor as error:
                         lost.append(error)
                 if not running:
                     break
                 for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-                    position = running.pop(future)
+                    job = running.pop(future)
                     try:
-                        replications = future.result()
+                        done = pool.receive(job, future)
                     except (Exception, futures.CancelledError) as error:
                         lost.append(error)
+                        continue
+                    if done is None:
+                        queue.appendleft(job)
                     else:
-                        yield position, replications
-        finally:
-            for future in running:
-                future.cancel()
+                        yield job[0], done
+    finally:
+        for future in running:
+            future.cancel()
+    if changed := [error for error in lost if isinstance(error, ChangedError)]:
+        raise changed[0]
     if lost:
         raise WorkerError(
             f"{len(lost)} batches of replications were lost with {type(lost[0]).__name__}: "
@@ -69,43 +91,71 @@ def run(
         ) from lost[0]
 
 
-@contextlib.contextmanager
-def _submitter(experiments: Sequence[Experiment], executor: Any) -> Iterator[Any]:
-    window = _IN_FLIGHT
-    if executor is None:
-        executor, window = parallel.pool(), 2 * parallel.cores()
-    if isinstance(executor, futures.ThreadPoolExecutor):
-        with parallel.one_blas_thread():
-            yield lambda at, own: executor.submit(parallel.task(experiments[at].run), own), window
-        return
-    if hasattr(executor, "get_executor"):  # A Dask client, which reruns a dead worker's tasks.
-        executor = executor.get_executor(pure=False)
-    if not isinstance(executor, futures.Executor):
-        raise OptionError(
-            f"executor must be a dask.distributed.Client or a concurrent.futures executor, "
-            f"not {executor!r}."
+class _Threads:
+    """An executor that shares this process's memory. `window` tasks are in flight at once."""
+
+    def __init__(self, experiments: Sequence[Experiment], executor: object):
+        self._experiments = experiments
+        self._executor, self._size = parallel.executor_of(executor)
+
+    @property
+    def window(self) -> int:
+        return 2 * self._size
+
+    def submit(self, job: Job) -> futures.Future[Reply]:
+        work = parallel.task(self._experiments[job[0]].run)
+        return self._executor.submit(lambda: ("", work(job[1])))
+
+    def receive(self, job: Job, future: futures.Future[Reply]) -> Done | None:
+        """A job's replications, or None if it must be submitted again."""
+        return future.result()[1]
+
+
+class _Processes(_Threads):
+    """An executor whose workers must be sent each experiment.
+
+    No task can be aimed at a given worker. So an experiment goes with as many tasks as there are
+    workers, and with one more whenever a worker answers that it has not seen it. If a worker finds
+    that its imports differ from ours, the experiment goes again with the user's modules in it.
+    """
+
+    def __init__(self, experiments: Sequence[Experiment], executor: object):
+        super().__init__(experiments, executor)
+        self._pack = functools.lru_cache(4)(
+            lambda at, by_value: workers.pack(experiments[at], by_value)
         )
-    context = getattr(executor, "_mp_context", None)
-    if context is not None and context.get_start_method() == "fork":
-        raise OptionError(
-            "A forked process hangs in JAX. Make the pool with "
-            "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
+        self._copies = [self._size] * len(experiments)
+        self._by_value = [False] * len(experiments)
+        self._sent_by_value: dict[tuple[int, int], bool] = {}
+        self._name, self._workers = uuid.uuid4().hex, set[str]()
+
+    @property
+    def window(self) -> int:
+        return 2 * max(self._size, len(self._workers))
+
+    def submit(self, job: Job) -> futures.Future[Reply]:
+        position, numbers = job
+        by_value = self._sent_by_value[position, numbers[0]] = self._by_value[position]
+        packed = self._pack(position, by_value) if self._copies[position] else b""
+        self._copies[position] = max(self._copies[position] - 1, 0)
+        double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        task = workers.Task(
+            f"{self._name}-{position}-{by_value}", numbers, double, settings.rewrites()
         )
-    import cloudpickle  # It carries functions that were defined in a notebook.
+        return self._executor.submit(workers.run, packed, task)
 
-    pack: Callable[[int], bytes] = functools.cache(lambda at: cloudpickle.dumps(experiments[at]))
-    double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    yield lambda at, indices: executor.submit(_remote, pack(at), indices, double), window
-
-
-def _remote(packed: bytes, indices: list[int], double: bool) -> list[Replication]:
-    with jax.enable_x64(double):
-        return parallel.task(_unpack(packed).run)(indices)
-
-
-@functools.lru_cache(maxsize=16)
-def _unpack(packed: bytes) -> Experiment:
-    """Unpacking once keeps the model's functions the same objects, and so their compiled code."""
-    import cloudpickle
-
-    return cloudpickle.loads(packed)
+    def receive(self, job: Job, future: futures.Future[Reply]) -> Done | None:
+        position, numbers = job
+        by_value = self._sent_by_value.pop((position, numbers[0]))
+        try:
+            worker, done = future.result()
+        except ChangedError:
+            if by_value:
+                raise
+            if not self._by_value[position]:
+                self._by_value[position], self._copies[position] = True, self._size
+            return None
+        self._workers.add(worker)
+        if done is None:
+            self._copies[position] += 1
+        return done

@@ -3,271 +3,164 @@
 import dataclasses
 import functools
 import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
 
-import equinox as eqx
 import numpy as np
 
 from jaxii._backend import compiling, parallel
+from jaxii._backend.frozen import ChangedError
 from jaxii._backend.random import keys
 from jaxii._backend.random.keys import Purpose
-from jaxii.errors import quietly
-from jaxii.estimators.indirect import batching, preflight, schedule, setup
-from jaxii.estimators.indirect.conclusion import Fits
-from jaxii.estimators.indirect.criterion import Criterion
-from jaxii.estimators.indirect.options import Options
-from jaxii.estimators.indirect.pipeline import Pipeline
-from jaxii.estimators.indirect.setup import Setup
+from jaxii.estimators.base import Estimator, Fit, Setup
+from jaxii.estimators.record import Replication, attempt
+from jaxii.frames.reader import Traced
 from jaxii.frames.table import Table, as_table
 from jaxii.model import AbstractModel
-from jaxii.numerics import linalg
-from jaxii.params import Space, Values
-from jaxii.simulation import simulator
-from jaxii.simulation.simulator import Simulator, StructuralModel
+from jaxii.params import Values
+from jaxii.simulation import structural
+from jaxii.simulation.simulator import Simulator
+from jaxii.simulation.structural import StructuralModel
 
+Done = dict[int, Replication]  # by number
 _TRIES = 10  # data sets that must all fail before the fault is taken to be the user's
-_WILD_STEP = 2.0  # standard errors
 
 
-class Replication(NamedTuple):
-    """What one data set gave. `failure` is empty if the estimate can be used."""
-
-    number: int
-    estimate: np.ndarray
-    se: np.ndarray
-    j_statistic: float = np.nan
-    j_df: int = 0
-    seconds: float = 0.0
-    failure: str = ""
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Experiment:
     """Data generated from a model, and estimated again.
 
     Attributes:
-        truth: The parameters that generate the data, and the default start values.
+        truth: The parameters that generate the data.
         data: The covariates, or a function from an integer seed to them.
-        options: Keyword arguments of the estimator.
-        estimator: None for indirect inference, which is mapped over several data sets at once.
-        lanes: How many data sets to map over, or None to choose by their size.
-        template: A setup on real data to take the auxiliary model's form from.
+        vectorize: How many data sets to take at once, or None to choose by their size.
+        template: A fit's setup, from which to take the form of the auxiliary model.
+        candidates: The data sets on which to check the design, until one passes.
+        traced: The user's functions as they were at the start. All data sets get these.
     """
 
+    estimator: Estimator
     model: AbstractModel
     truth: Values
-    data: Any
-    options: dict[str, Any]
+    data: Table | Callable[[int], object]
     seed: int
-    estimator: Callable[..., Any] | None = None
-    lanes: int | None = None
+    vectorize: int | None = None
     template: Setup | None = None
+    candidates: Sequence[int] = range(_TRIES)
+    traced: Traced = dataclasses.field(default_factory=list)
 
-    def fields(self) -> dict[str, Any]:
-        """What defines the experiment, without what has been cached."""
+    @classmethod
+    def from_fit(cls, fit: Fit, seed: int, **more: object) -> "Experiment":
+        """The experiment that takes a fitted model as the truth, and estimates as the fit did."""
+        setup, labels = fit.setup, fit.record.layout.labels
+        truth = dict(zip(labels, fit.record.values.tolist(), strict=True))
+        return cls(
+            estimator=dataclasses.replace(setup.estimator, start=truth),
+            model=setup.model,
+            truth=truth,
+            data=setup.data,
+            seed=seed,
+            template=setup,
+            traced=list(setup.structural.reader.traced),
+            **more,  # type: ignore[arg-type]
+        )
+
+    def __getstate__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.fields()
-
-    def source(self, index: int) -> tuple[Table, Table, StructuralModel]:
-        """Data set `index`'s covariates: as given, as prepared, and joined to the true model."""
-        if callable(self.data):
-            return self._joined(as_table(self.data(self.integer(Purpose.COVARIATES, index))))
-        return self._common_source
+    def source(self, number: int) -> tuple[Table, Table, StructuralModel]:
+        """A data set's covariates: as given, as prepared, and joined to the true model."""
+        if not callable(self.data):
+            return self._common_source
+        return self._joined(self.data(keys.integer((self.seed, number), Purpose.COVARIATES)))
 
     @functools.cached_property
     def _common_source(self) -> tuple[Table, Table, StructuralModel]:
-        return self._joined(as_table(self.data))
+        return self._joined(self.data)
 
-    def _joined(self, given: Table) -> tuple[Table, Table, StructuralModel]:
-        table, space = simulator.prepare(self.model, given)
-        space = space.assign(self.truth, every=True).check()
-        return given, table, simulator.attach(self.model, table.copy(), space)
+    def _joined(self, data: object) -> tuple[Table, Table, StructuralModel]:
+        given = as_table(data)
+        table, joined = structural.on_covariates(self.model, self.truth, given, self.traced)
+        if not self.traced:
+            self.traced.extend(joined.reader.traced)
+        return given, table, joined
 
-    def dataset(self, index: int) -> Table:
-        """Data set `index`, as a user would pass it."""
-        given, table, structural = self.source(index)
-        outcomes = structural.generate(keys.stream(self.seed, Purpose.DATA, index))
-        return given.like(structural.model.to_frame(table, outcomes))
-
-    def integer(self, purpose: Purpose, index: int) -> int:
-        """A seed for code that takes an integer."""
-        return int(keys.stream(self.seed, purpose, index)[0] >> 1)
-
-    def roots(self, indices: Sequence[int]) -> np.ndarray:
-        """The roots of each data set's simulation draws."""
-        return keys.streams(self.seed, Purpose.SIMULATION, indices)
+    def dataset(self, number: int) -> Table:
+        """A data set, as a user would pass it."""
+        given, table, joined = self.source(number)
+        outcomes = joined.generate(keys.stream((self.seed, number), Purpose.DATA))
+        return given.like(self.model.to_frame(table, outcomes))
 
     @functools.cached_property
-    def first(self) -> Any:
-        """The first data set that can be set up: its `Setup`, or another estimator's result."""
+    def checked(self) -> tuple[int, Setup]:
+        """The first data set on which the design passes its checks, and the setup there."""
         if self.template is not None:
-            return self.template
+            return 0, self.template
         errors = []
-        for index in range(_TRIES):
+        for number in self.candidates:
             try:
-                return self._estimate(index) if self.estimator else self._checked(index)
+                setup = self._set_up(number).checked(self.estimator.seed_of(self.seed, number))
+            except ChangedError:
+                raise
             except Exception as error:
                 errors.append(error)
+            else:
+                self.traced.extend(t for t in setup.structural.reader.traced[len(self.traced) :])
+                return number, setup
         raise errors[0]
 
-    @functools.cached_property
-    def labels(self) -> list[str]:
-        """The names of the parameters."""
-        return list(self.first.params.index) if self.estimator else self.first.space.layout.labels
+    @property
+    def first(self) -> Setup:
+        """The setup that the others follow."""
+        return self.checked[1]
 
     def true_values(self) -> dict[str, float]:
-        """The truth for each of `labels`."""
-        space = (self.first._live().structural if self.estimator else self.first).space
-        return dict(zip(self.labels, space.assign(self.truth).values.tolist(), strict=True))
+        """The truth for each parameter that the estimator reports."""
+        space = self.first.space
+        return dict(zip(space.layout.labels, space.assign(self.truth).values.tolist(), strict=True))
 
     @functools.cached_property
-    def width(self) -> int:
+    def capacity(self) -> int:
         """How many data sets go through together. It depends on their shape, not their number."""
-        if self.estimator or self.first.options.optimizer is not None or self.first.devices:
-            return 1
-        return self.lanes or batching.count(self.first)
+        return self.first.capacity(self.vectorize)
 
     @parallel.one_blas_thread()
-    def run(self, indices: Sequence[int]) -> list[Replication]:
-        """Estimate on at most `width` data sets. A failure is recorded, and spares the others."""
-        began, done = time.perf_counter(), {}
-        if self.estimator:
-            done = {index: self._attempt(self._replicate, index) for index in indices}
-        for group, criterion in () if self.estimator else self.criteria(indices):
-            if isinstance(criterion, Replication):
-                done[group[0]] = criterion
-            else:
-                done |= {one.number: one for one in self._solve(group, criterion)}
-        seconds = (time.perf_counter() - began) / len(indices)
-        return [done[index]._replace(seconds=seconds) for index in indices]
+    def run(self, numbers: Sequence[int]) -> Done:
+        """Estimate on at most `capacity` data sets. A failure is recorded, and spares the rest."""
+        began = time.perf_counter()
+        found = attempt(lambda: list(self.replications(numbers)), self.first.space)
+        if isinstance(found, Replication) and len(numbers) > 1:
+            return {k: v for number in numbers for k, v in self.run([number]).items()}
+        found = [found] if isinstance(found, Replication) else found
+        seconds = (time.perf_counter() - began) / len(numbers)
+        return {n: one._replace(seconds=seconds) for n, one in zip(numbers, found, strict=False)}
 
-    def starts(self) -> np.ndarray:
-        """The start values of every lane."""
-        space = self._started(self.first.space)
-        return np.tile(space.interior(space.values[space.free]), (self.width, 1))
+    def replications(self, numbers: Sequence[int]) -> Iterable[Replication]:
+        """The estimates on these data sets, in order, and perhaps on some padding after them."""
+        if callable(self.data) or not self.first.swaps_outcomes:
+            return self.one_by_one(numbers)
+        padded, (generate, point) = self.padded(numbers), self._generator
+        streams = keys.streams([(self.seed, number) for number in padded], Purpose.DATA)
+        outcomes = generate(streams, np.tile(point, (len(padded), 1)))
+        seeds = [self.estimator.seed_of(self.seed, number) for number in padded]
+        return self.first.fit_outcomes({k: np.asarray(v) for k, v in outcomes.items()}, seeds)
 
-    def criteria(self, indices: Sequence[int]) -> Iterator[tuple[list[int], Any]]:
-        """Groups of data sets with the criterion that has them as its first lanes, or a failure."""
-        padded = [*indices, *[indices[0]] * (self.width - len(indices))]
-        pipelines, built = self.stacked(padded), batching.among(self.first, self.width)
-        if pipelines is not None:
-            yield list(indices), schedule.begin(built, self.roots(padded), pipelines)
-            return
-        groups: dict[Any, dict[int, Setup]] = {}
-        for index in indices:
-            own = self._attempt(self._build, index)
-            if isinstance(own, Replication):
-                yield [index], own
-            else:
-                groups.setdefault(compiling.signature(own.pipeline), {})[index] = own
-        for group in groups.values():
-            padded = [*group, *[min(group)] * (self.width - len(group))]
-            pipelines = compiling.stack([group[index].pipeline for index in padded])
-            # One schedule serves all, so that no result depends on which data sets share a group.
-            common = dataclasses.replace(built, pipeline=group[min(group)].pipeline)
-            yield list(group), schedule.begin(common, self.roots(padded), pipelines)
+    def one_by_one(self, numbers: Sequence[int]) -> list[Replication]:
+        """`replications`, from a frame for each data set."""
+        made = {n: attempt(functools.partial(self._set_up, n), self.first.space) for n in numbers}
+        ready = {number: setup for number, setup in made.items() if isinstance(setup, Setup)}
+        seeds = [self.estimator.seed_of(self.seed, number) for number in ready]
+        fitted = iter(self.first.fit_each(list(ready.values()), seeds, self.capacity))
+        return [one if isinstance(one, Replication) else next(fitted) for one in made.values()]
 
-    def stacked(self, indices: Sequence[int]) -> Pipeline | None:
-        """With fixed covariates, all lanes' data at once, without a return to frames."""
-        built = self.first
-        if callable(self.data) or built.structural.traits.weighted:
-            return None
-        generator, point = self._generator
-        roots = keys.streams(self.seed, Purpose.DATA, indices)
-        made = generator.kernel(Simulator.generate)(roots, np.tile(point, (len(indices), 1)))
-        data, pipelines = (
-            built.pipeline.simulator.data,
-            compiling.repeat(built.pipeline, len(indices)),
-        )
-        columns = dict(pipelines.simulator.data.columns)
-        for name in made.keys() & columns.keys():
-            values, gate = np.asarray(made[name]), dict(data.gates).get(name)
-            values = values if gate is None else np.where(np.asarray(made[gate]) > 0, values, 0.0)
-            columns[name] = np.where(data.masks[name], values, columns[name])
-        return eqx.tree_at(lambda p: p.simulator.data.columns, pipelines, columns)
+    def padded(self, numbers: Sequence[int]) -> list[int]:
+        """`numbers`, with the first repeated to fill the one size of stack that is compiled."""
+        return [*numbers, *[numbers[0]] * (self.capacity - len(numbers))]
 
     @functools.cached_property
-    def _generator(self) -> tuple[compiling.Lanes, np.ndarray]:
-        structural = self.source(0)[2]
-        generator = compiling.Lanes(compiling.repeat(structural.simulator(), self.width))
-        return generator, structural.space.values[structural.space.free]
+    def _generator(self) -> tuple[compiling.Kernel, np.ndarray]:
+        joined = self.source(0)[2]
+        kernels = compiling.Kernels(compiling.repeat(joined.simulator(), self.capacity))
+        return kernels.compile(Simulator.generate), joined.space.values[joined.space.free]
 
-    def _started(self, space: Space) -> Space:
-        wanted = space.assign(self.start()).assign(self.options.get("start"))
-        return dataclasses.replace(space, values=space.full(wanted.values[space.free]))
-
-    def start(self) -> Values:
-        """Where estimation starts unless the options say otherwise."""
-        return self.truth
-
-    def _build(self, index: int) -> Setup:
-        options = {k: v for k, v in self.options.items() if k not in ("auxiliary", "start")}
-        built = setup.build(
-            self.model, self.dataset(index), self.options.get("auxiliary"), Options(**options)
-        )
-        structural = dataclasses.replace(built.structural, space=self._started(built.space).check())
-        return dataclasses.replace(built, structural=structural)
-
-    @parallel.one_blas_thread()
-    def _checked(self, index: int) -> Setup:
-        built = self._build(index)
-        criterion: Criterion = schedule.begin(built, self.roots([index]))
-        preflight.check_observed(criterion)
-        preflight.check_start(criterion)
-        return built
-
-    def _estimate(self, index: int) -> Any:
-        assert self.estimator is not None
-        seed, options = (
-            self.integer(Purpose.SIMULATION, index),
-            {"start": self.start()} | self.options,
-        )
-        with quietly():
-            return self.estimator(self.model, self.dataset(index), seed=seed, **options)
-
-    def _replicate(self, index: int) -> Replication:
-        fit = self._estimate(index)
-        test = fit.j_test()
-        estimate, se = (column[self.labels].to_numpy() for column in (fit.params, fit.se))
-        return Replication(
-            index, estimate, se, test.statistic, test.df, 0.0, str(_failure(fit.converged, se))
-        )
-
-    def _attempt(self, work: Callable[[int], Any], index: int) -> Any:
-        try:
-            return work(index)
-        except Exception as error:
-            return self._failed(index, error)
-
-    def _failed(self, index: int, error: Exception) -> Replication:
-        blank = np.full(len(self.labels), np.nan)
-        return Replication(index, blank, blank, failure=f"{type(error).__name__}: {error}")
-
-    def _solve(self, indices: list[int], criterion: Criterion) -> list[Replication]:
-        try:
-            return list(self._unpack(indices, schedule.run(criterion, self.starts(), False)))
-        except np.linalg.LinAlgError as error:
-            if len(indices) == 1:
-                return [self._failed(indices[0], error)]
-            return [one for index in indices for one in self.run([index])]
-
-    def _unpack(self, indices: list[int], fits: Fits) -> Iterator[Replication]:
-        space, (statistic, df) = self.first.space, fits.match.j_statistic()
-        estimates = space.full(np.where(np.isnan(fits.gap)[:, None], np.nan, fits.point))
-        errors = np.zeros_like(estimates)
-        errors[:, space.free] = np.sqrt(np.abs(linalg.diagonal(fits.match.covariance)))
-        # A set number of steps defines the estimator, so only a wild last step counts against it.
-        stopped = bool(self.first.stages[-1].steps) & (fits.gap < _WILD_STEP)
-        failures = _failure(fits.converged | stopped, errors)
-        failures = np.where(np.isnan(fits.gap), "the statistics are not finite", failures).tolist()
-        columns = estimates, errors, statistic.tolist(), df.tolist(), [0.0] * len(df), failures
-        return map(Replication._make, zip(indices, *columns, strict=False))
-
-
-def _failure(converged: Any, se: np.ndarray) -> np.ndarray:
-    return np.where(
-        converged, np.where(linalg.finite(se, 1), "", "not identified"), "did not converge"
-    )
+    def _set_up(self, number: int) -> Setup:
+        return self.estimator.set_up(self.model, self.dataset(number), self.traced)

@@ -1,206 +1,66 @@
-"""Monte Carlo studies of one estimator, and sweeps over a grid."""
+"""Running experiments to the end, from where a store left off."""
 
-import functools
-import inspect
+import dataclasses
 import itertools
-import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from jaxii._backend import progress as bars
-from jaxii.api import estimate
-from jaxii.errors import OptionError, SimulationWarning, check_count, unknown, warn
-from jaxii.estimators.indirect.options import Options
-from jaxii.frames.table import as_table
-from jaxii.model import AbstractModel
 from jaxii.montecarlo import executors, fingerprint
-from jaxii.montecarlo.experiment import Experiment, Replication
-from jaxii.montecarlo.store import Store
-from jaxii.params import Values
-from jaxii.results.bootstrap import describe_failures
-from jaxii.results.study import MonteCarlo
+from jaxii.montecarlo.experiment import Done, Experiment
+from jaxii.montecarlo.store import Cell, Store, agree
 
-Location = str | os.PathLike[str]
+_WITNESSES = 3  # stored replications that are computed again before a store is continued
 
 
-def monte_carlo(
-    model: AbstractModel,
-    truth: Values,
-    data: Any,
-    auxiliary: Any = None,
-    *,
+def run(
+    grid: Sequence[tuple[dict[str, object], Experiment]],
     replications: int,
-    store: Location | None = None,
-    executor: Any = None,
-    estimator: Callable[..., Any] | None = None,
-    vectorize: int | None = None,
-    progress: bool | None = None,
-    seed: int = 0,
-    **options: Any,
-) -> MonteCarlo:
-    """Generate many data sets from a model, and estimate on each.
-
-    A replication's data and draws depend on `seed` and its number alone, so workers, batch sizes
-    and interruptions change no result.
-
-    Args:
-        model: The structural model.
-        truth: A value for every parameter. Estimation starts there, unless `start=` is given.
-        data: The covariates, or a function from an integer seed to them.
-        auxiliary: As in `estimate`.
-        replications: How many data sets.
-        store: A folder to which replications are written as they finish. The same call carries
-            on from it, and more replications extend it.
-        executor: A Dask `distributed.Client` or a `concurrent.futures` executor. The default
-            uses this process's threads.
-        estimator: In place of `estimate`: `jaxii.sml`, `jaxii.snlls`, or any function
-            `(model, data, *, start, seed, **options)` that returns a `Result`.
-        vectorize: How many replications share a compiled call. The default depends on their size.
-        progress: Whether to show a bar. By default a long study does.
-        seed: Determines every replication.
-        **options: Those of the estimator.
-    """
-    chosen = options | {"auxiliary": auxiliary, "estimator": estimator}
-    experiment = _experiment(model, truth, data, chosen, vectorize, seed)
-    return _run([({}, experiment)], replications, store, executor, progress)
-
-
-def sweep(
-    model: AbstractModel,
-    truth: Values | Sequence[Values],
-    data: Any,
-    auxiliary: Any = None,
-    *,
-    replications: int,
-    sizes: Sequence[int] | None = None,
-    simulations: int | Sequence[int] | None = None,
-    smoothing: float | Sequence[float] | None = None,
-    estimators: Mapping[str, Mapping[str, Any]] | None = None,
-    store: Location | None = None,
-    executor: Any = None,
-    vectorize: int | None = None,
-    progress: bool | None = None,
-    seed: int = 0,
-    **options: Any,
-) -> MonteCarlo:
-    """Run `monte_carlo` over a grid. Cells with the same truth and size share their data sets.
-
-    Args:
-        model: The structural model.
-        truth: The true parameters, or a list of them.
-        data: As in `monte_carlo`. With `sizes`, a function `data(seed, size)`.
-        auxiliary: As in `estimate`.
-        replications: How many data sets in each cell.
-        sizes: Sample sizes to pass to `data`.
-        simulations: S, or a list of them.
-        smoothing: λ, or a list of them. An estimator that has no λ gets a single cell.
-        estimators: For each name, the options that set it apart, such as `{"metric": "lr"}`,
-            `{"auxiliary": ...}` or `{"estimator": jaxii.sml}`.
-        store: As in `monte_carlo`.
-        executor: As in `monte_carlo`.
-        vectorize: As in `monte_carlo`.
-        progress: As in `monte_carlo`.
-        seed: As in `monte_carlo`.
-        **options: Options common to all estimators.
-    """
-    if sizes is not None and not callable(data):
-        raise OptionError("With sizes=, data must be a function data(seed, size).")
-    truths = [truth] if hasattr(truth, "items") else list(truth)
-    if not truths or not all(hasattr(one, "items") for one in truths):
-        raise OptionError("truth must be a dict of values by name, or a list of such dicts.")
-    axes: dict[str, Any] = {"size": sizes, "simulations": simulations, "smoothing": smoothing}
-    lists = {
-        k: [getattr(x, "item", lambda x=x: x)() for x in v]
-        for k, v in axes.items()
-        if hasattr(v, "__len__")
-    }
-    if not all(lists.values()) or estimators == {}:
-        raise OptionError("Every list in the grid needs at least one entry.")
-    common = {k: v for k, v in axes.items() if v is not None and k not in lists}
-    cells: dict[str, tuple[dict[str, Any], Experiment]] = {}
-    for one, values, (name, own) in itertools.product(
-        truths, itertools.product(*lists.values()), (estimators or {"": {}}).items()
-    ):
-        point = dict(zip(lists, values, strict=True))
-        labels = {"case": _case(one, truths)} if len(truths) > 1 else {}
-        source = functools.partial(_sized, data, point["size"]) if "size" in point else data
-        chosen = options | common | {k: v for k, v in point.items() if k != "size"}
-        if own.get("estimator", options.get("estimator")) in (None, estimate):
-            chosen["auxiliary"] = auxiliary
-        elif chosen.pop("smoothing", None) is not None and "smoothing" in point:
-            point["smoothing"] = 0.0
-        point |= {k: own[k] for k in point.keys() & own.keys()}
-        labels |= point | ({"estimator": name} if estimators else {})
-        cells[repr(labels)] = (
-            labels,
-            _experiment(model, one, source, chosen | dict(own), vectorize, seed),
-        )
-    return _run(list(cells.values()), replications, store, executor, progress)
-
-
-def _sized(data: Callable[[int, int], Any], size: int, seed: int) -> Any:
-    return data(seed, size)
-
-
-def _case(truth: Any, truths: Sequence[Any]) -> str:
-    varying = [
-        name for name, _ in truth.items() if len({str(dict(t).get(name)) for t in truths}) > 1
-    ]
-    return ", ".join(f"{name}={truth[name]}" for name in varying)
-
-
-def _experiment(
-    model: AbstractModel,
-    truth: Any,
-    data: Any,
-    options: dict[str, Any],
-    lanes: int | None,
-    seed: int,
-) -> Experiment:
-    options = {name: value for name, value in options.items() if value is not None}
-    estimator = options.pop("estimator", estimate)
-    accepted = inspect.signature(estimator).parameters
-    known = [n for n in accepted if n not in ("model", "data", "seed", "progress")]
-    if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
-        for name in options.keys() - known:
-            raise OptionError(unknown("option of this estimator called", name, known))
-    if estimator is estimate:
-        estimator = None
-        Options(**{name: value for name, value in options.items() if name != "auxiliary"})
-    lanes = None if lanes is None else check_count("vectorize", lanes)
-    data = data if callable(data) else as_table(data)
-    return Experiment(model, truth, data, options, check_count("seed", seed, 0), estimator, lanes)
-
-
-def _run(
-    grid: Sequence[tuple[dict[str, Any], Experiment]],
-    replications: int,
-    location: Location | None,
-    executor: Any,
+    path: Path | None,
+    executor: object,
     progress: bool | None,
-) -> MonteCarlo:
-    count, experiments = check_count("replications", replications), [e for _, e in grid]
-    cells = [{"labels": labels, "truth": e.true_values()} for labels, e in grid]
-    done: list[dict[int, Replication]] = [{} for _ in grid]
-    store = None
-    if location is not None:
-        marked = [
-            cell | {"fingerprint": fingerprint.take(e)}
-            for cell, e in zip(cells, experiments, strict=True)
-        ]
-        store = Store.open(Path(location), marked)
-        done = [{k: r for k, r in part.items() if k < count} for part in store.read()]
-    work = [job for i, e in enumerate(experiments) for job in executors.jobs(i, e, count, done[i])]
-    with bars.bar(
-        progress, "Monte Carlo", "replications", count * len(grid), sum(map(len, done))
-    ) as bar:
-        for cell, batch in executors.run(experiments, work, executor):
+    title: str,
+) -> tuple[list[Cell], list[Done]]:
+    """The cells of a `grid` of labelled experiments, and each one's first `replications`."""
+    count, experiments = executors.check_replications(replications, len(grid)), [e for _, e in grid]
+    earlier = None if path is None else Store.existing(path)
+    if earlier is not None and len(earlier.cells) == len(grid):
+        experiments = list(map(_as_begun, experiments, earlier.cells))
+    cells = [
+        Cell(labels=labels, truth=experiment.true_values())
+        for (labels, _), experiment in zip(grid, experiments, strict=True)
+    ]
+    store = None if path is None else _open(path, cells, experiments)
+    stored: list[Done] = [{} for _ in grid] if store is None else store.done
+    fresh: list[Done] = [{} for _ in grid]
+    work = (executors.jobs(i, e, count, stored[i]) for i, e in enumerate(experiments))
+    ready = sum(number < count for part in stored for number in part)
+    with bars.bar(progress, title, "replications", count * len(grid), ready) as bar:
+        for cell, batch in executors.run(experiments, itertools.chain(*work), executor):
             if store is not None:
                 store.append(cell, batch)
-            done[cell] |= {replication.number: replication for replication in batch}
+            fresh[cell] |= batch
             bar.update(len(batch))
-    study = MonteCarlo(cells, done)
-    for text in describe_failures(study.failures.tolist(), len(study.estimates)):
-        warn(SimulationWarning, text)
-    return study
+    merged = (new | old for new, old in zip(fresh, stored, strict=True))
+    return cells, [{number: part[number] for number in range(count)} for part in merged]
+
+
+def _as_begun(experiment: Experiment, cell: Cell) -> Experiment:
+    """The experiment with the choices that were made when its store began."""
+    facts = cell["fingerprint"]
+    if fingerprint.FIRST not in facts:
+        return experiment
+    return dataclasses.replace(experiment, candidates=[facts[fingerprint.FIRST]])
+
+
+def _open(path: Path, cells: list[Cell], experiments: Sequence[Experiment]) -> Store:
+    for cell, experiment in zip(cells, experiments, strict=True):
+        cell["fingerprint"] = fingerprint.take(experiment)
+    store = Store.open(path, cells)
+    for experiment, done in zip(experiments, store.read(retry=True), strict=True):
+        sound = [number for number in sorted(done) if not done[number].failure]
+        # One that agrees is enough: on a rough criterion, rounding can send a fit elsewhere.
+        again = (agree(done[n], experiment.run([n])[n]) for n in sound[:_WITNESSES])
+        if sound and not any(again):
+            raise store.mismatch([f"the estimates, when replication {sound[0]} is computed again"])
+    return store

@@ -1,10 +1,12 @@
-"""Small dense linear algebra on the host, in float64. Leading axes are lanes."""
+"""Small dense linear algebra on the host, in float64. Leading axes run over a stack of problems."""
 
 import contextlib
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
+
+Numbers = PyTree  # An array that is JAX's inside a kernel, and NumPy's once it is on the host.
 
 
 def by_precision(double: float, single: float) -> float:
@@ -38,7 +40,7 @@ def finite(array: np.ndarray, axes: int) -> np.ndarray:
 
 
 def tamed(array: np.ndarray) -> np.ndarray:
-    """Zeros for what is not finite, so that a failed lane cannot stop LAPACK for the others."""
+    """Zeros for what is not finite, so that a failed problem cannot stop LAPACK for the others."""
     return np.where(np.isfinite(array), array, 0.0)
 
 
@@ -48,7 +50,10 @@ def reciprocal(values: np.ndarray) -> np.ndarray:
 
 
 def independent(
-    covariance: np.ndarray, tolerance: float, allowed: Any = True, size: Any = None
+    covariance: np.ndarray,
+    tolerance: float,
+    allowed: np.ndarray | bool = True,
+    size: np.ndarray | None = None,
 ) -> np.ndarray:
     """Which variables, in order, have variance left after regression on the earlier ones kept.
 

@@ -8,11 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxii import GARCH, SNP, VAR, AbstractModel, Covariance, Table, TimeSeries, errors, snlls
+from jaxii import (
+    GARCH,
+    SNP,
+    VAR,
+    AbstractModel,
+    Covariance,
+    Table,
+    TimeSeries,
+    errors,
+    monte_carlo,
+    simulate,
+    snlls,
+)
 from jaxii.examples import common
 from jaxii.models import ARMA, Auction, BrockMirman, StochasticVolatility
-from jaxii.montecarlo.experiment import Experiment
-from jaxii.montecarlo.runner import monte_carlo
 from jaxii.papers import draws
 from jaxii.results.study import MonteCarlo
 
@@ -141,9 +151,9 @@ def run(arguments: argparse.Namespace) -> None:
 
 def maximum_likelihood(design: Design, replications: int, seed: int) -> pd.DataFrame:
     """Exact ML for an AR(1), on the samples that `design.study` draws from the same `seed`."""
-    samples = Experiment(design.model, design.truth, design.data, {}, seed)
-    rows = [exact_ar1(samples.dataset(index).numbers("y")) for index in range(replications)]
-    return pd.DataFrame(rows)
+    problem = design.model, design.truth, design.data
+    samples = (simulate(*problem, seed=(seed, number)) for number in range(replications))
+    return pd.DataFrame([exact_ar1(sample["y"].to_numpy()) for sample in samples])
 
 
 def exact_ar1(y: np.ndarray) -> dict[str, float]:

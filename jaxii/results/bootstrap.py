@@ -2,12 +2,10 @@
 
 import collections
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxii._backend import progress as bars
 from jaxii.errors import (
     OptionError,
     SimulationWarning,
@@ -16,11 +14,12 @@ from jaxii.errors import (
     check_level,
     warn,
 )
-from jaxii.montecarlo import executors
-from jaxii.montecarlo.experiment import Experiment, Replication
+from jaxii.estimators.base import Fit, Setup
+from jaxii.estimators.record import Replication
+from jaxii.montecarlo import runner
+from jaxii.montecarlo.experiment import Experiment
 from jaxii.montecarlo.resampling import Resampling
 from jaxii.results import summary
-from jaxii.results.origin import Origin
 from jaxii.results.summary import Summary
 
 KINDS = ("parametric", "resample", "rows", "units", "blocks")
@@ -40,7 +39,7 @@ class Bootstrap:
     def __init__(self, title: str, params: pd.Series, replications: Sequence[Replication]):
         self._title, self.params = title, params
         self.failures = pd.Series(
-            {r.number: r.failure for r in replications if r.failure}, dtype=object
+            {n: r.failure for n, r in enumerate(replications) if r.failure}, dtype=object
         )
         rows = estimates(replications)
         self.estimates = pd.DataFrame(rows, columns=params.index).rename_axis("replication")
@@ -82,20 +81,19 @@ class Bootstrap:
 
 
 def bootstrap(
-    origin: Origin,
-    params: pd.Series,
+    fit: Fit,
     replications: int,
     kind: str,
     block: int | None,
-    executor: Any,
+    executor: object,
     progress: bool | None,
     seed: int,
 ) -> Bootstrap:
     """See `Result.bootstrap`."""
     check_choice("kind of bootstrap", kind, KINDS)
-    table = origin.structural.reader.table
+    table = fit.setup.structural.reader.table
     natural = "units" if len(table.shape) == 2 else "blocks" if table.ordered else "rows"
-    if origin.clusters is not None:
+    if fit.setup.clusters is not None:
         natural = "units"
     if kind not in ("parametric", "resample", natural):
         raise OptionError(
@@ -103,50 +101,43 @@ def bootstrap(
         )
     if block is not None and (kind == "parametric" or natural != "blocks"):
         raise OptionError("block= belongs to the resampling bootstrap of a time series.")
-    experiment, title = parametric(origin, params, seed), "Parametric bootstrap"
-    if kind != "parametric":
-        experiment = _resampling(origin, experiment, natural == "blocks", block)
-        title = f"Bootstrap of {natural}" + f" of {experiment.block} periods" * (
-            natural == "blocks"
-        )
+    if kind == "parametric":
+        experiment, title = Experiment.from_fit(fit, seed), "Parametric bootstrap"
+    else:
+        groups, length = _groups(fit.setup), 1
+        title = f"Bootstrap of {natural}"
+        if natural == "blocks":
+            length = _block_length(block, groups.max() + 1)
+            title += f" of {length} periods"
+        experiment = Resampling.from_fit(fit, seed, groups=groups, block=length, fit_seed=fit.seed)
     done = replicate(experiment, check_count("replications", replications, 2), executor, progress)
     for text in describe_failures([r.failure for r in done if r.failure], len(done)):
         warn(SimulationWarning, text)
+    params = pd.Series(fit.record.values, fit.record.layout.labels, name="estimate")
     return Bootstrap(title, params, done)
 
 
-def _resampling(origin: Origin, like: Experiment, blocks: bool, block: int | None) -> Resampling:
-    used = origin.structural.reader.used_units
-    codes = np.arange(len(used)) if origin.clusters is None else origin.clusters
-    groups, count, length = np.full(len(used), -1), int(used.sum()), 1
+def _groups(setup: Setup) -> np.ndarray:
+    used = setup.structural.reader.used_units
+    codes = np.arange(len(used)) if setup.clusters is None else setup.clusters
+    groups = np.full(len(used), -1)
     groups[used] = np.unique(codes[used], return_inverse=True)[1]
-    if blocks:
-        length = round(2 * count ** (1 / 3)) if block is None else check_count("block", block)
-        if 2 * length > count:
-            raise OptionError(f"block={length} is over half of the {count} periods. Shorten it.")
-    return Resampling(
-        **like.fields(), groups=groups, block=length, root=origin.root, reweighted=origin.reweighted
-    )
+    return groups
 
 
-def parametric(origin: Origin, params: pd.Series, seed: int) -> Experiment:
-    """The experiment that generates data from a fitted model, and estimates as the fit did."""
-    model, options = origin.structural.model, origin.options
-    return Experiment(
-        model, params, origin.data, options, seed, origin.estimator, None, origin.setup
-    )
+def _block_length(block: int | None, periods: int) -> int:
+    length = round(2 * periods ** (1 / 3)) if block is None else check_count("block", block)
+    if 2 * length > periods:
+        raise OptionError(f"block={length} is over half of the {periods} periods. Shorten it.")
+    return length
 
 
 def replicate(
-    experiment: Experiment, count: int, executor: Any, progress: bool | None
+    experiment: Experiment, count: int, executor: object, progress: bool | None
 ) -> list[Replication]:
     """The first `count` replications of an experiment, in order."""
-    done: list[Replication] = []
-    with bars.bar(progress, "bootstrap", "replications", count) as bar:
-        for _, batch in executors.run([experiment], executors.jobs(0, experiment, count), executor):
-            done += batch
-            bar.update(len(batch))
-    return sorted(done, key=lambda replication: replication.number)
+    _, (done,) = runner.run([({}, experiment)], count, None, executor, progress, "bootstrap")
+    return list(done.values())
 
 
 def estimates(replications: Sequence[Replication]) -> np.ndarray:

@@ -1,14 +1,16 @@
 """Indirect encompassing: can one model explain the estimates of a rival that it does not nest?"""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxii._backend.random.keys import Purpose
+from jaxii._backend.random import keys
 from jaxii.errors import DataError, OptionError, SimulationWarning, check_count, spelled, warn
+from jaxii.estimators.base import Setup
+from jaxii.estimators.record import Replication
 from jaxii.frames.table import Table
 from jaxii.inference.testing import Test
 from jaxii.montecarlo.experiment import Experiment
@@ -18,20 +20,20 @@ from jaxii.results import bootstrap
 from jaxii.results.result import Result
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class _Rival(Experiment):
-    """The rival's estimator on data from the null model, at `truths[index]` if there are any."""
+    """The rival's estimator on data from the null model, at `truths[number]` if there are any."""
 
-    null: Any = None
+    null: Experiment
     truths: Sequence[Values] | None = None
 
-    def dataset(self, index: int) -> Table:
+    def dataset(self, number: int) -> Table:
         if self.truths is None:
-            return self.null.dataset(index)
-        return dataclasses.replace(self.null, truth=self.truths[index]).dataset(index)
+            return self.null.dataset(number)
+        return dataclasses.replace(self.null, truth=self.truths[number]).dataset(number)
 
-    def stacked(self, indices: Sequence[int]) -> None:
-        return None
+    def replications(self, numbers: Sequence[int]) -> list[Replication]:
+        return self.one_by_one(numbers)
 
 
 @spelled
@@ -40,7 +42,7 @@ def encompassing_test(
     rival: Result,
     *,
     replications: int = 199,
-    executor: Any = None,
+    executor: object = None,
     progress: bool | None = None,
     seed: int = 0,
 ) -> Test:
@@ -59,19 +61,17 @@ def encompassing_test(
         seed: Determines the bootstrap samples.
     """
     count, ours, theirs = check_count("replications", replications, 19), null._live(), rival._live()
-    _check_same_data(ours, theirs)
-    own = bootstrap.parametric(ours, null.params, seed)
-    fields = bootstrap.parametric(theirs, rival.params, own.integer(Purpose.STARTS, 0)).fields()
+    _check_same_data(ours.setup, theirs.setup)
+    own = Experiment.from_fit(ours, seed)
+    other = functools.partial(_Rival.from_fit, theirs, keys.integer((seed, 0), keys.Purpose.STARTS))
     first = bootstrap.replicate(own, count, executor, progress)
-    second = bootstrap.replicate(_Rival(**fields, null=own), count, executor, progress)
+    second = bootstrap.replicate(other(null=own), count, executor, progress)
     # The same shocks at other values of the null's parameters show how the rival responds to them.
     others = first[1:] + first[:1]
     truths = [
         null.params if r.failure else pd.Series(r.estimate, null.params.index) for r in others
     ]
-    third = bootstrap.replicate(
-        _Rival(**fields, null=own, truths=truths), count, executor, progress
-    )
+    third = bootstrap.replicate(other(null=own, truths=truths), count, executor, progress)
     failures = [r.failure for r in (*first, *second, *third) if r.failure]
     for text in bootstrap.describe_failures(failures, 3 * count):
         warn(SimulationWarning, text.removesuffix(" See .failures."))
@@ -99,7 +99,7 @@ def encompassing_test(
     return Test("Encompassing test (bootstrap)", float(statistic), int(kept.sum()), pvalue)
 
 
-def _check_same_data(ours: Any, theirs: Any) -> None:
+def _check_same_data(ours: Setup, theirs: Setup) -> None:
     reader = theirs.structural.reader
     for name in reader.matched:
         if name not in ours.structural.reader.outcomes:

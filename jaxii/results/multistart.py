@@ -11,20 +11,18 @@ from jaxii.errors import ConvergenceWarning, check_count, warn
 from jaxii.estimators.indirect import schedule
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.options import Stage
+from jaxii.estimators.record import Record
 from jaxii.params import Space, Values
-from jaxii.results.origin import Origin
-from jaxii.results.record import Record
 from jaxii.solvers import gauss_newton
 
 _SAME = 0.5  # Optima within this many standard errors are one: a small λ leaves ripples.
 
 
 def multistart(
-    origin: Origin, record: Record, starts: int | Sequence[Values], seed: int
+    criterion: Criterion, record: Record, starts: int | Sequence[Values], seed: int
 ) -> pd.DataFrame:
     """See `Result.multistart`."""
-    criterion = origin.criterion()
-    space = dataclasses.replace(criterion.setup.space, values=record.values)
+    space = dataclasses.replace(criterion.design.space, values=record.values)
     estimate, errors = record.values[space.free], np.sqrt(np.diag(record.covariance))
     if isinstance(starts, Sequence):
         points = [space.interior(space.assign(s).check().values[space.free]) for s in starts]
@@ -32,7 +30,7 @@ def multistart(
         points = list(_scatter(space, estimate, errors, check_count("starts", starts), seed))
     # Only the last early stage is run: a very wide λ would merge the optima that are sought.
     own = _descend(criterion, estimate, ())
-    ends = [_descend(criterion, point, criterion.setup.stages[-2:-1]) for point in points]
+    ends = [_descend(criterion, point, criterion.design.stages[-2:-1]) for point in points]
     optima: list[_End] = []
     for end in sorted(filter(None, [own, *ends]), key=lambda end: end.value):
         if not any(optimum.holds(end) for optimum in optima):
@@ -66,7 +64,7 @@ class _End:
 def _descend(criterion: Criterion, start: np.ndarray, early: Sequence[Stage]) -> _End | None:
     point, last, (aim, accepted) = (
         start[None],
-        criterion.setup.stages[-1],
+        criterion.design.stages[-1],
         gauss_newton.tolerances(),
     )
     for stage in early:
@@ -83,7 +81,7 @@ def _scatter(
 ) -> np.ndarray:
     """A Latin hypercube over the bounds or, without them, a wide range around the estimate."""
     random = np.random.default_rng(keys.stream(seed, keys.Purpose.STARTS))
-    lower, upper = space.lower[space.free], space.upper[space.free]
+    lower, upper = space.bounds
     reach = np.abs(estimate) + 3 * np.where(np.isfinite(errors), errors, 1.0)
     reach = np.where(np.isfinite(upper - lower), np.inf, reach)
     low, high = np.maximum(lower, estimate - reach), np.minimum(upper, estimate + reach)

@@ -2,17 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxii.errors import require
 
+if TYPE_CHECKING:
+    import matplotlib.axes
+    import matplotlib.figure
+
+Figure: TypeAlias = "matplotlib.figure.Figure"
+Axes: TypeAlias = "matplotlib.axes.Axes"
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#8c8c8c"
 
 
-def panels(count: int, size: tuple[float, float]) -> tuple[Any, list[Any]]:
+def panels(count: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     """A figure with `count` plain axes, three to a row, each of this `size` in inches."""
     pyplot = require("matplotlib.pyplot", "plot")
     columns = min(3, count)
@@ -29,22 +35,22 @@ def text(name: object) -> str:
     return str(name).replace("$", r"\$")
 
 
-def statistics(table: pd.DataFrame) -> Any:
+def statistics(table: pd.DataFrame) -> Figure:
     """How far each simulated statistic lies from the observed one."""
     figure, (axis,) = panels(1, (7, 1.3 + 0.24 * len(table)))
     misfit = table["t"].fillna(0.0).to_numpy()
     axis.axvspan(-1.96, 1.96, color=GREY, alpha=0.15, linewidth=0)
     axis.axvline(0, color=GREY, linewidth=0.8)
     colours = np.where(table["t"].isna(), GREY, np.where(np.abs(misfit) > 1.96, RED, BLUE))
-    axis.hlines(range(len(table)), 0, misfit, colors=colours, linewidth=1)
+    axis.hlines(range(len(table)), 0, misfit, colors=colours.tolist(), linewidth=1)
     axis.scatter(misfit, range(len(table)), c=colours, zorder=3)
     _name_rows(axis, table.index)
-    hint = " (grey: matched by construction)" * bool(table["t"].isna().any())
+    hint = " (grey: matched by construction)" if table["t"].isna().any() else ""
     axis.set(xlabel=f"observed − simulated, t-ratio{hint}", title="Fit of the statistics")
     return figure
 
 
-def coefficients(table: pd.DataFrame) -> Any:
+def coefficients(table: pd.DataFrame) -> Figure:
     """Estimates with their intervals."""
     figure, (axis,) = panels(1, (7, 1.3 + 0.3 * len(table)))
     axis.axvline(0, color=GREY, linewidth=0.8)
@@ -55,19 +61,19 @@ def coefficients(table: pd.DataFrame) -> Any:
     return figure
 
 
-def sensitivity(table: pd.DataFrame) -> Any:
+def sensitivity(table: pd.DataFrame) -> Figure:
     """A heat map of standardised sensitivities."""
     figure, (axis,) = panels(1, (4.5 + 0.45 * len(table), max(1.9 + 0.26 * table.shape[1], 3.6)))
     reach = np.nanmax(np.abs(table.to_numpy()))
     image = axis.imshow(table.T, cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto")
     _name_rows(axis, table.columns)
-    axis.set_xticks(range(len(table)), map(text, table.index), rotation=45, ha="right")
+    axis.set_xticks(range(len(table)), list(map(text, table.index)), rotation=45, ha="right")
     axis.set_title("Sensitivity")
     figure.colorbar(image, label="s.e. of estimate per s.e. of statistic")
     return figure
 
 
-def profiles(curves: Sequence[pd.Series]) -> Any:
+def profiles(curves: Sequence[pd.Series]) -> Figure:
     """The rise in the criterion along each parameter, with the 95% cut-off."""
     figure, axes = panels(len(curves), (3.2, 2.6))
     for axis, curve in zip(axes, curves, strict=True):
@@ -78,7 +84,7 @@ def profiles(curves: Sequence[pd.Series]) -> Any:
     return figure
 
 
-def binding(curves: Sequence[pd.DataFrame], observed: pd.Series, estimates: pd.Series) -> Any:
+def binding(curves: Sequence[pd.DataFrame], observed: pd.Series, estimates: pd.Series) -> Figure:
     """For each parameter, the simulated statistic that says most about it."""
     figure, axes = panels(len(curves), (3.4, 2.7))
     for axis, curve in zip(axes, curves, strict=True):
@@ -92,6 +98,6 @@ def binding(curves: Sequence[pd.DataFrame], observed: pd.Series, estimates: pd.S
     return figure
 
 
-def _name_rows(axis: Any, names: Sequence[object]) -> None:
-    axis.set_yticks(range(len(names)), map(text, names))
+def _name_rows(axis: Axes, names: Sequence[object]) -> None:
+    axis.set_yticks(range(len(names)), list(map(text, names)))
     axis.set_ylim(len(names) - 0.5, -0.5)

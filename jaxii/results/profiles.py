@@ -2,26 +2,26 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxii.errors import ConvergenceWarning, ModelError, listing, unknown, warn
+from jaxii.estimators.indirect.criterion import Criterion
+from jaxii.estimators.indirect.problem import Problem
 from jaxii.estimators.indirect.restricted import Restricted
+from jaxii.estimators.record import Record
 from jaxii.inference import testing
 from jaxii.inference.testing import Test
-from jaxii.results.origin import Origin
-from jaxii.results.record import Record
 
 
 class Profiler:
     """The efficient criterion of a live result. It holds the draws, so it is not kept."""
 
-    def __init__(self, origin: Origin, record: Record):
-        self._criterion, self._record = origin.criterion(), record
-        self._space = self._criterion.setup.space
+    def __init__(self, criterion: Criterion, record: Record):
+        self._criterion, self._record = criterion, record
+        self._space = self._criterion.design.space
 
     @functools.cached_property
     def _restricted(self) -> Restricted:
@@ -65,7 +65,7 @@ class Profiler:
             )
         return pd.Series([fit[1][0] for fit in fits], pd.Index(grid, name=name), name="criterion")
 
-    def binding(self, name: str, problem: Any) -> pd.DataFrame:
+    def binding(self, name: str, problem: Problem) -> pd.DataFrame:
         """The binding function along parameter `name`, with the others at their estimates."""
         grid, layout = self.grid(name, 21), self._record.layout
         points = np.tile(self._record.values, (len(grid), 1))

@@ -2,15 +2,19 @@
 
 import functools
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from jaxii.errors import OptionError, check_choice, spelled
+from jaxii.estimators.base import Fit
+from jaxii.estimators.indirect.criterion import Criterion
+from jaxii.estimators.indirect.estimator import IndirectSetup
 from jaxii.estimators.indirect.problem import Problem
+from jaxii.estimators.record import Record
 from jaxii.inference import diagnostics, testing
 from jaxii.inference.diagnostics import Identification
 from jaxii.inference.match import Match
@@ -18,12 +22,10 @@ from jaxii.inference.testing import Test
 from jaxii.params import Params, Values
 from jaxii.results import bootstrap, multistart, plots, storage, summary
 from jaxii.results.bootstrap import Bootstrap
-from jaxii.results.origin import Origin
 from jaxii.results.profiles import Profiler
-from jaxii.results.record import Record
 from jaxii.results.summary import Summary
 
-Restriction = Callable[[Params], Any] | Mapping[str, Any]
+Restriction = Callable[[Params], PyTree] | Values
 
 
 class Result:
@@ -37,11 +39,11 @@ class Result:
         objective: The criterion at the estimate.
         nobs: The number of rows used.
         measures: Other named numbers, such as a log-likelihood or an R².
-        warnings: Every reason for doubt that was issued as a warning.
+        warnings: The text of each warning that the fit gave.
     """
 
-    def __init__(self, record: Record, origin: Origin | None = None):
-        self._record, self._origin = record, origin
+    def __init__(self, record: Record, fit: Fit | None = None):
+        self._record, self._fit = record, fit
         labels, free = pd.Index(record.layout.labels), list(record.layout.free)
         covariance = np.zeros((len(labels), len(labels)))
         covariance[np.ix_(free, free)] = record.covariance
@@ -58,7 +60,7 @@ class Result:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Result, (self._record,)  # A copy sent to another process has no model or data.
 
     def to_dict(self) -> Params:
@@ -137,7 +139,9 @@ class Result:
         """The rise in the efficient criterion when parameter `name` is held at `values`."""
         return self._profiler().profile(name, values)
 
-    def delta_method(self, function: Callable[[Params], Any], level: float = 0.95) -> pd.DataFrame:
+    def delta_method(
+        self, function: Callable[[Params], PyTree], level: float = 0.95
+    ) -> pd.DataFrame:
         """Estimates, errors and intervals at this `level` for a function of the parameters.
 
         `function` takes the parameter dict and returns, in JAX, a number, an array or a dict.
@@ -181,7 +185,7 @@ class Result:
         kind: str = "parametric",
         *,
         block: int | None = None,
-        executor: Any = None,
+        executor: object = None,
         progress: bool | None = None,
         seed: int = 0,
     ) -> Bootstrap:
@@ -197,7 +201,7 @@ class Result:
             seed: Determines the samples.
         """
         arguments = replications, kind, block, executor, progress, seed
-        return bootstrap.bootstrap(self._live(), self.params, *arguments)
+        return bootstrap.bootstrap(self._live(), *arguments)
 
     @spelled
     def multistart(self, starts: int | Sequence[Values] = 10, *, seed: int = 0) -> pd.DataFrame:
@@ -207,15 +211,15 @@ class Result:
         Values that a start leaves out are the fit's. A last row of NaN counts the starts that did
         not converge.
         """
-        return multistart.multistart(self._live(), self._record, starts, seed)
+        return multistart.multistart(self._criterion(), self._record, starts, seed)
 
     @functools.cached_property
     def problem(self) -> Problem:
         """The `Problem` that this fit minimised, with its final weights and its draws."""
-        return Problem._of(self._live().criterion())
+        return Problem._of(self._criterion())
 
     @spelled
-    def plot(self, kind: str | None = None, names: Sequence[str] | None = None) -> Any:
+    def plot(self, kind: str | None = None, names: Sequence[str] | None = None) -> plots.Figure:
         """A matplotlib figure.
 
         Args:
@@ -266,13 +270,13 @@ class Result:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", *["j", "j_df", "j_p"] * (self.j_test().df > 0), *self.measures]
+        return ["N", *(["j", "j_df", "j_p"] if self.j_test().df > 0 else []), *self.measures]
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
         return {"j": "J statistic", "j_df": "J degrees of freedom", "j_p": "J p-value"}
 
-    def __maketables_stat__(self, key: str) -> Any:
+    def __maketables_stat__(self, key: str) -> float | None:
         test = self.j_test()
         known = {"j": test.statistic, "j_df": test.df, "j_p": test.pvalue} if test.df else {}
         return (known | {"N": self.nobs} | self.measures).get(key)
@@ -290,15 +294,21 @@ class Result:
         return chosen
 
     def _profiler(self) -> Profiler:
-        return Profiler(self._live(), self._record)
+        return Profiler(self._criterion(), self._record)
 
-    def _live(self) -> Origin:
-        if self._origin is None:
+    def _criterion(self) -> Criterion:
+        fit = self._live()
+        if not isinstance(fit.setup, IndirectSetup):
+            raise OptionError("This needs a criterion of matched statistics: use jaxii.estimate.")
+        return fit.setup.criterion(fit.seed)
+
+    def _live(self) -> Fit:
+        if self._fit is None:
             raise OptionError(
                 "A loaded result has no model or data, so it cannot be estimated again. Call "
                 "jaxii.infer(model, result.params, data, auxiliary) for one that can."
             )
-        return self._origin
+        return self._fit
 
     def _match(self) -> Match:
         if self._record.match is None:

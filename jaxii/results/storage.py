@@ -9,17 +9,20 @@ import numpy as np
 
 from jaxii._backend import files
 from jaxii.errors import StorageError
+from jaxii.estimators.record import Record
 from jaxii.inference.diagnostics import Identification
 from jaxii.inference.match import Match
 from jaxii.params import Layout
-from jaxii.results.record import Record
 
 KIND, VERSION = "jaxii result", 1
 
 
 def save(record: Record, path: Path) -> None:
     """Write a record."""
-    files.write_document(path, KIND, VERSION, _plain(record))
+    content = _plain(record)
+    if content["match"] is not None:
+        content["match"]["root"] = content["match"].pop("factor")
+    files.write_document(path, KIND, VERSION, content)
 
 
 def load(path: Path) -> Record:
@@ -35,7 +38,7 @@ def load(path: Path) -> Record:
         found |= {name: float(found[name]) for name in ("condition_number", "noise_share")}
         fields["identification"] = Identification(**found)
         if match is not None:
-            masks = ("kept", "flat")
+            masks, match["factor"] = ("kept", "flat"), match.pop("root")
             fields["match"] = Match(
                 **{k: np.array(v, bool if k in masks else float) for k, v in match.items()}
             )

@@ -1,14 +1,15 @@
 """The outcome of a Monte Carlo study, and its summary."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxii.errors import check_choice, spelled
+from jaxii.estimators.record import Replication
 from jaxii.inference import testing
-from jaxii.montecarlo.experiment import Replication
+from jaxii.montecarlo.experiment import Done
+from jaxii.montecarlo.store import Cell
 from jaxii.results import plots
 
 
@@ -24,16 +25,19 @@ class MonteCarlo:
         attempts: `estimates`, with the values at which the failed ones stopped.
     """
 
-    def __init__(self, cells: Sequence[dict[str, Any]], done: Sequence[dict[int, Replication]]):
-        self._cells = cells
+    def __init__(self, cells: Sequence[Cell], done: Sequence[Done]):
+        self._cells, self._levels = cells, list(cells[0]["labels"])
         self._done = [[part[number] for number in sorted(part)] for part in done]
-        self._levels = list(cells[0]["labels"])
         names = list(dict.fromkeys(name for cell in cells for name in cell["truth"]))
-        rows, levels = [r for part in self._done for r in part], [*self._levels, "replication"]
-        index: pd.Index = pd.Index([r.number for r in rows], int, name="replication")
+        rows, numbers = [r for part in self._done for r in part], [sorted(part) for part in done]
+        index: pd.Index = pd.Index(numbers[0], int, name="replication")
         if self._levels:
-            keys = [(*c["labels"].values(), r.number) for c, part in self._pairs() for r in part]
-            index = pd.MultiIndex.from_tuples(keys, names=levels)
+            keys = [
+                (*c["labels"].values(), n)
+                for c, own in zip(cells, numbers, strict=True)
+                for n in own
+            ]
+            index = pd.MultiIndex.from_tuples(keys, names=[*self._levels, "replication"])
 
         def wide(field: str) -> np.ndarray:
             blocks = [np.full((len(part), len(names)), np.nan) for part in self._done]
@@ -41,7 +45,10 @@ class MonteCarlo:
                 block[:, [names.index(name) for name in cell["truth"]]] = _stack(cell, part, field)
             return np.concatenate(blocks)
 
-        facts = {name: [getattr(r, name) for r in rows] for name in Replication._fields[3:]}
+        facts = {
+            name: [getattr(r, name) for r in rows]
+            for name in ("j_statistic", "j_df", "seconds", "failure")
+        }
         test = {name: np.array(facts.pop(name)) for name in ("j_statistic", "j_df")}
         test["j_pvalue"] = testing.chi_square_tail(*test.values())
         self.replications = pd.DataFrame(test | facts, index)
@@ -90,7 +97,7 @@ class MonteCarlo:
         return table[sorted(table, key=lambda name: name.endswith("_mcse"))]
 
     @spelled
-    def plot(self, kind: str | None = None) -> Any:
+    def plot(self, kind: str | None = None) -> plots.Figure:
         """A matplotlib figure with a panel for each parameter.
 
         `kind` is `"estimates"` for histograms, the default for a single cell, or one of `"bias"`,
@@ -137,7 +144,7 @@ class MonteCarlo:
             axis.set(xlabel=f"{kind}, ± 2 Monte Carlo s.e.", ylim=(len(own) - 0.5, -0.5))
         return figure
 
-    def _pairs(self) -> Iterator[tuple[dict[str, Any], list[Replication]]]:
+    def _pairs(self) -> Iterator[tuple[Cell, list[Replication]]]:
         return zip(self._cells, self._done, strict=True)
 
     def _brief(self) -> pd.DataFrame:
@@ -155,7 +162,7 @@ class MonteCarlo:
         return self.summary()[shown]
 
 
-def _stack(cell: dict[str, Any], part: Sequence[Replication], field: str) -> np.ndarray:
+def _stack(cell: Cell, part: Sequence[Replication], field: str) -> np.ndarray:
     return np.array([getattr(r, field) for r in part], float).reshape(len(part), len(cell["truth"]))
 
 

@@ -5,47 +5,51 @@ host, where it needs no compiling, is always in float64, and can be interrupted.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxii.numerics import linalg
-from jaxii.numerics.linalg import apply, by_precision, transpose
+from jaxii.numerics.linalg import Numbers, apply, by_precision, transpose
 
+Box = tuple[np.ndarray, np.ndarray]  # lower and upper limits
 _TO_BOUND = 0.9  # A step covers at most this share of the way to a bound.
 
 
 class Local(NamedTuple):
-    """A criterion near one point. Every field has lanes first.
+    """A criterion near one point. The first axis of every field runs over the problems.
 
     Attributes:
         value: The criterion, which is locally ½|residual + jacobian·step|² plus a constant.
         noise: The sampling covariance of `residual`, which turns steps into standard errors.
-        detail: Anything else that should follow the accepted point.
+        detail: PyTreething else that should follow the accepted point.
     """
 
-    value: Any
-    residual: Any
-    jacobian: Any
-    noise: Any
-    detail: Any = ()
+    value: Numbers
+    residual: np.ndarray
+    jacobian: np.ndarray
+    noise: np.ndarray
+    detail: PyTree = ()
 
     @classmethod
-    def from_derivatives(cls, value: Any, gradient: Any, curvature: Any, meat: Any) -> "Local":
+    def from_derivatives(
+        cls, value: Numbers, gradient: np.ndarray, curvature: np.ndarray, meat: np.ndarray
+    ) -> "Local":
         """The same from a gradient, a positive curvature matrix and the gradient's covariance."""
         factor, inverse, _ = linalg.square_root(curvature)
         return cls(value, apply(inverse, gradient), factor, linalg.sandwich(inverse, meat))
 
     @property
     def finite(self) -> np.ndarray:
-        """Which lanes could be evaluated."""
+        """Which problems could be evaluated."""
         parts = linalg.finite(self.residual, 1) & linalg.finite(self.jacobian, 2)
         return np.isfinite(self.value) & parts
 
 
 class Solution(NamedTuple):
-    """Where the solver stopped. Every field has lanes first.
+    """Where the solver stopped. The first axis of every field runs over the problems.
 
     Attributes:
         point: The estimate.
@@ -54,12 +58,12 @@ class Solution(NamedTuple):
         on_bound: The parameters that a bound holds back.
     """
 
-    point: Any
-    step: Any
+    point: np.ndarray
+    step: np.ndarray
     local: Local
-    gap: Any
-    on_bound: Any
-    iterations: Any
+    gap: np.ndarray
+    on_bound: np.ndarray
+    iterations: np.ndarray
 
 
 def tolerances() -> tuple[float, float]:
@@ -74,7 +78,7 @@ def tolerances() -> tuple[float, float]:
 def minimise(
     evaluate: Callable[[np.ndarray], Local],
     point: np.ndarray,
-    bounds: tuple[np.ndarray, np.ndarray],
+    bounds: Box,
     tolerance: float,
     steps: int | None = None,
     limit: int = 100,
@@ -84,11 +88,11 @@ def minimise(
 
     With `steps`, stop after that many, of which the last is a Newton step that is not checked.
     """
-    lanes, size = point.shape
+    count, size = point.shape
     local = evaluate(point)
-    active, iterations = local.finite, np.zeros(lanes, int)
-    damping, growth = np.full(lanes, 1e-6), np.full(lanes, 2.0)
-    scale, secant = np.zeros((lanes, size)), np.zeros((lanes, size, size))
+    active, iterations = local.finite, np.zeros(count, int)
+    damping, growth = np.full(count, 1e-6), np.full(count, 2.0)
+    scale, secant = np.zeros((count, size)), np.zeros((count, size, size))
     limit = limit if steps is None else max(steps - 1, 0)
     for iteration in range(limit + 1):
         box = _TO_BOUND * (bounds[0] - point), _TO_BOUND * (bounds[1] - point)
@@ -128,7 +132,7 @@ def minimise(
     return Solution(point + step, step, local, gap, on_bound, iterations + finish)
 
 
-def newton_step(local: Local, box: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
+def newton_step(local: Local, box: Box) -> tuple[np.ndarray, ...]:
     """The Gauss-Newton step within `box`, the standard errors, and where the box binds."""
     jacobian, residual = linalg.tamed(local.jacobian), linalg.tamed(local.residual)
     inverse = linalg.left_inverse(jacobian, by_precision(1e-12, 1e-6))
@@ -144,8 +148,8 @@ def in_errors(step: np.ndarray, errors: np.ndarray) -> np.ndarray:
         return np.where(step == 0, 0.0, np.abs(step) / errors).max(-1)
 
 
-def choose(mask: np.ndarray, first: Any, second: Any) -> Any:
-    """Lanes of the pytree `first` where `mask` holds, and of `second` elsewhere."""
+def choose(mask: np.ndarray, first: PyTree, second: PyTree) -> PyTree:
+    """Problems of the pytree `first` where `mask` holds, and of `second` elsewhere."""
     if mask.all() or not mask.any():
         return first if mask.all() else second
     return jax.tree.map(
@@ -166,7 +170,7 @@ def _damped_step(
     secant: np.ndarray,
     damping: np.ndarray,
     scale: np.ndarray,
-    box: tuple[np.ndarray, np.ndarray],
+    box: Box,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Levenberg-Marquardt step with a secant term, and the fall that it predicts."""
     scale = np.where(scale > 0, scale, 1.0)
@@ -187,16 +191,16 @@ def _damped_step(
     return step, -(slope * moved).sum(-1) - np.maximum(undamped, 0.0) / 2
 
 
-def _within(step: np.ndarray, matrix: np.ndarray, residual: np.ndarray, box: Any) -> np.ndarray:
+def _within(step: np.ndarray, matrix: np.ndarray, residual: np.ndarray, box: Box) -> np.ndarray:
     """Where `step` leaves the box, minimise |residual + matrix·step| inside it instead."""
-    for lane in np.flatnonzero(((step < box[0]) | (step > box[1])).any(-1)):
+    for one in np.flatnonzero(((step < box[0]) | (step > box[1])).any(-1)):
         from scipy.optimize import lsq_linear
 
-        size = np.linalg.norm(matrix[lane], axis=0)
+        size = np.linalg.norm(matrix[one], axis=0)
         size = np.where(size > 0, size, 1.0)
-        limits = box[0][lane] * size, box[1][lane] * size
+        limits = box[0][one] * size, box[1][one] * size
         if (limits[0] < limits[1]).all():
-            step[lane] = lsq_linear(matrix[lane] / size, -residual[lane], limits, "bvls").x / size
+            step[one] = lsq_linear(matrix[one] / size, -residual[one], limits, "bvls").x / size
     return np.clip(step, *box)
 
 

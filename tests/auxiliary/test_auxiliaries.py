@@ -10,8 +10,7 @@ from support import normal, panel, panel_frame
 
 import jaxii
 from jaxii.auxiliary.base import AuxiliaryModel
-from jaxii.estimators.indirect import setup
-from jaxii.estimators.indirect.options import Options
+from jaxii.estimators.indirect.estimator import Indirect
 
 
 def two_outcomes(params, draws, data, smooth):
@@ -135,7 +134,7 @@ def test_gradients_match_finite_differences(frame, metric):
 
 
 def test_fast_influence_functions_equal_the_derivative_in_the_weights(frame):
-    pipeline = setup.build(MODEL, panel(frame), EVERYTHING, Options(weights="weight")).pipeline
+    pipeline = Indirect(auxiliary=EVERYTHING, weights="weight").set_up(MODEL, panel(frame)).pipeline
     bound, data = jax.tree.map(
         lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a,
         (pipeline.auxiliary, pipeline.simulator.data),
@@ -156,7 +155,7 @@ def test_shared_cross_products_of_a_balanced_panel_match_statsmodels():
         jaxii.OLS("y ~ x + lag(y) + lag(x) + lag(y, 2, fill=0) + x:lag(y)", periods=range(2, 6)),
         jaxii.OLS(["w ~ lag(y) + x", "y ~ lag(y) + x"], periods=[3, 5], variance=False),
     ]
-    built = setup.build(MODEL, panel(frame), auxiliary, Options(weights="weight"))
+    built = Indirect(auxiliary=auxiliary, weights="weight").set_up(MODEL, panel(frame))
     assert len(built.pipeline.auxiliary.blocks) == 1
     wide, expected = with_lags(frame).fillna({"y2": 0}), []
     for text, periods, variance in [

@@ -1,17 +1,31 @@
-"""Small, seeded versions of the cells in benchmarks/coverage.py."""
+"""Seeded versions of the cells in benchmarks/coverage.py.
+
+With 500 replications a rate is held within 3.2 points of its nominal value, so that intervals
+which always cover fail as surely as those which cover 90%.
+"""
 
 import pytest
 from support import rate_is
 
 from benchmarks import coverage
 
+COUNT = 500
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("design", "metric", "simulations"),
     [("cross-section", "lm", 1), ("unbalanced panel", "wald", 10), ("time series", "lr", 1)],
 )
-def test_intervals_cover_and_tests_have_size_and_power(design, metric, simulations):
-    rates, failed = coverage.cell(coverage.designs()[design], metric, simulations, 150, seed=1)
-    assert all(rate_is(rate, 0.95, 150) for rate in rates.filter(like="covers"))
-    assert all(rate_is(rate, 0.05, 150) for rate in rates.filter(like="size"))
-    assert (rates.filter(like="power") > 0.7).all() and failed <= 3
+def test_intervals_cover_and_the_j_test_has_its_size(design, metric, simulations):
+    options = {"metric": metric, "simulations": simulations, "seed": 1}
+    rates, size, failed = coverage.study(coverage.designs()[design], COUNT, **options)
+    assert not rate_is(1.0, 0.95, COUNT) and not rate_is(0.0, 0.05, COUNT)
+    assert all(rate_is(rate, 0.95, COUNT) for rate in rates)
+    assert rate_is(size, 0.05, COUNT) and failed <= COUNT / 100
+
+
+def test_tests_of_a_parameter_have_size_and_power():
+    rates = coverage.rejections(coverage.designs()["cross-section"], 1, 300, seed=1)
+    assert all(rate_is(rate, 0.05, 300) for rate in rates["size"])
+    assert (rates["power"] > 0.9).all()

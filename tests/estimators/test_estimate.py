@@ -110,7 +110,7 @@ def test_a_second_fit_compiles_nothing(caplog):
     first = len(traces)
     with jax.log_compiles():
         fit(1), fit(2, smoothing=0.01, weighting="identity")
-    assert 0 < first == len(traces) <= 4
+    assert 0 < first <= 4 and len(traces) == first + 2  # Each call looks at it once.
     assert "Compiling" not in caplog.text
 
 

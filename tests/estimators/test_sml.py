@@ -1,5 +1,7 @@
 """GHK and simulated maximum likelihood, against exact probabilities and exact estimates."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -195,7 +197,10 @@ def test_a_second_fit_compiles_nothing_and_the_seed_decides_the_draws(ragged, ra
 
 def test_bootstraps_work_and_a_count_is_a_repeated_unit(ragged, ragged_fit):
     counts = np.arange(150) % 3
-    weighted = ragged_fit._live().reweighted(counts)
+    setup = ragged_fit._live().setup
+    weighted = dataclasses.replace(setup, structural=setup.structural.reweighted(counts)).fit(0)
+    weighted = jaxii.Result(weighted.record)
+    assert np.allclose(next(setup.fit_reweighted(counts[None], 0)).estimate, weighted.params)
     each = exact_dynamic(ragged, weighted.params)
     error = np.sqrt(2) * simulation_error(weighted)
     assert abs(weighted.measures["log_likelihood"] - each @ counts) < 4 * error

@@ -149,7 +149,7 @@ def test_without_a_binding_reserve_the_constant_and_sigma_are_confounded(simulat
 def test_a_binding_reserve_separates_them(importance):
     fit = jaxii.snlls(*dutch(8.0, [1, 2, 5, 9]), importance=importance)
     assert within(fit, {"Intercept": 1, "x": 0.3, "sigma": 0.5}) and fit.se["sigma"] < 0.05
-    assert fit._live().structural.model.rule == "dutch"
+    assert fit._live().setup.model.rule == "dutch"
 
 
 @pytest.mark.slow

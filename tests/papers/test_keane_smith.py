@@ -6,8 +6,8 @@ import pytest
 
 import jaxii
 from jaxii import cli
-from jaxii.estimators.indirect import setup
-from jaxii.estimators.indirect.options import Options
+from jaxii.estimators.indirect.estimator import Indirect
+from jaxii.frames.table import as_table
 from jaxii.papers import keane_smith, keane_smith_printed
 from jaxii.papers.keane_smith_designs import TABLES
 
@@ -21,7 +21,10 @@ def test_the_auxiliaries_have_the_papers_numbers_of_parameters(table, counts):
     covariates = design.covariates(0, 300)
     frame = jaxii.simulate(design.model, [*design.truths.values()][-1], covariates)
     data = covariates.like(frame) if table < 4 else frame
-    built = [setup.build(design.model, data, a, Options()) for a in design.auxiliaries.values()]
+    built = [
+        Indirect(auxiliary=a).set_up(design.model, as_table(data))
+        for a in design.auxiliaries.values()
+    ]
     assert [len(one.names) for one in built] == counts
     if table == 3:
         assert frame.y.isna().equals(frame.t <= 5)

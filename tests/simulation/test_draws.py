@@ -177,5 +177,7 @@ def test_standard_errors_follow_the_kind_of_draws(kind, count, inflation):
 def test_roots_made_together_are_those_of_numpys_seed_sequence(seed):
     indices = [0, 1, 399, 2**32 - 1]
     for purpose in keys.Purpose:
-        singly = [keys.stream(seed, purpose, index) for index in indices]
-        np.testing.assert_array_equal(keys.streams(seed, purpose, indices), singly, strict=True)
+        singly = [keys.stream((seed, index), purpose) for index in indices]
+        np.testing.assert_array_equal(
+            keys.streams([(seed, i) for i in indices], purpose), singly, strict=True
+        )

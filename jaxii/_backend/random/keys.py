@@ -14,6 +14,7 @@ from jaxii.errors import OptionError, check_count
 # The wider Threefry is three times faster on a CPU, but a few samplers know only the default.
 FAST, PORTABLE = threefry.NAME, "threefry2x32"
 SAMPLING = ("independent", "antithetic", "sobol")
+Seed = int | tuple[int, int]  # The pair is a study's seed and the number of a replication.
 
 
 class Purpose(enum.IntEnum):
@@ -26,23 +27,45 @@ class Purpose(enum.IntEnum):
     STARTS = 5
 
 
-def stream(seed: int, purpose: Purpose, *path: int) -> np.ndarray:
-    """Four words that determine a stream. `path` tells replications apart."""
+def stream(seed: Seed, purpose: Purpose) -> np.ndarray:
+    """Four words that determine a stream of random numbers."""
+    path: tuple[int, ...] = ()
+    if isinstance(seed, tuple) and len(seed) == 2:
+        path = (check_count("A replication's number", seed[1], 0),)
+        seed = seed[0]
     spawn = (int(purpose), len(path), *path)
     return np.random.SeedSequence(check_count("seed", seed, 0), spawn_key=spawn).generate_state(4)
 
 
-def streams(seed: int, purpose: Purpose, indices: Sequence[int]) -> np.ndarray:
-    """The `stream` of each of some replications.
+def streams(seeds: Sequence[Seed], purpose: Purpose) -> np.ndarray:
+    """The `stream` of each of some seeds, which are usually replications of one study.
 
     A `SeedSequence` takes longer than a small replication's fit. The index is the last word that
     it absorbs, so that step and the output hash are taken here for all indices at once.
     """
+    pairs = [seed for seed in seeds if isinstance(seed, tuple)]
+    if len(pairs) < max(len(seeds), 2) or len({pair[0] for pair in pairs}) > 1:
+        return np.stack([stream(seed, purpose) for seed in seeds])
+    seed, indices = pairs[0][0], [pair[1] for pair in pairs]
     pool = np.random.SeedSequence(check_count("seed", seed, 0), spawn_key=(int(purpose), 1)).pool
     absorbed = 4 * (max(-(-int(seed).bit_length() // 32), 4) + 2)
     word = _hashed(np.array(indices, np.uint32)[:, None], 0x43B0D7E5, 0x931E8875, absorbed)
     pool = np.uint32(0xCA01F9DD) * pool - np.uint32(0x4973F715) * word
     return _hashed(pool ^ pool >> 16, 0x8B51F9DD, 0x58F38DED, 0)
+
+
+def integer(seed: Seed, purpose: Purpose) -> int:
+    """A seed for code that takes an integer."""
+    return int(stream(seed, purpose)[0] >> 1)
+
+
+def generators() -> tuple[str, ...]:
+    """The kinds of key to try, best first. Defining our own needs `jax.extend.random`."""
+    try:
+        threefry.implementation()
+    except (AttributeError, ImportError, TypeError):
+        return (PORTABLE,)
+    return FAST, PORTABLE
 
 
 def _hashed(words: np.ndarray, first: int, factor: int, uses: int) -> np.ndarray:

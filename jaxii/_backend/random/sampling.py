@@ -28,9 +28,9 @@ _POLYNOMIALS = ((0b11, (1,)), (0b111, (1, 3)), (0b100101, (1, 1, 5, 5, 17)))
 _DIMENSIONS = 1 + len(_POLYNOMIALS)
 
 
-def numbered(root: Array, index: Array, sampling: str) -> PRNGKeyArray:
-    """The key of simulation `index` among the antithetic or Sobol simulations of `root`."""
-    words = jnp.append(root, jnp.asarray(index, jnp.uint32))
+def numbered(stream: Array, index: Array, sampling: str) -> PRNGKeyArray:
+    """The key of simulation `index` among the antithetic or Sobol simulations of `stream`."""
+    words = jnp.append(stream, jnp.asarray(index, jnp.uint32))
     return jax.random.wrap_key_data(words, impl=_kind(sampling))
 
 

@@ -6,12 +6,12 @@ right to a few units in the last place, and `erf_inv` to about fourteen digits. 
 division, which XLA counts as costly, so that it is computed once and not again for every use.
 """
 
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 # With w = −log(1 − x²), erfinv(x)/x is this ratio of polynomials in w. It is a least squares fit of
 # the relative error on 0 ≤ w ≤ 37, which is all of float64's range.
@@ -65,10 +65,10 @@ def _guarded(x: Array, logarithm: Array) -> Array:
     return logarithm / jnp.where((x > 0) & (x < jnp.inf), 1.0, jnp.where(x >= 0, 0.0, jnp.nan))
 
 
-def _polynomial(coefficients: Any, x: Array) -> Array:
+def _polynomial(coefficients: Iterable[float], x: Array) -> Array:
     """Estrin's scheme, in which the processor need not wait for one term to start the next."""
-    terms = list(coefficients)
+    terms: list[ArrayLike] = list(coefficients)
     while len(terms) > 1:
         pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
         terms, x = pairs + terms[2 * len(pairs) :], x * x
-    return terms[0]
+    return jnp.asarray(terms[0])

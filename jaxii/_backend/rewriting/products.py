@@ -7,23 +7,23 @@ keeps its sums in registers.
 
 import itertools
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
-from jaxii._backend.rewriting.program import UNFUSED
+from jaxii._backend.rewriting.program import UNFUSED, Equation
 
 _SHORTEST = 128  # length of a row
 _MOST_RESULTS = 800  # Past this, the library's copies repay their cost.
 _REGISTERS = 20
+Cut = tuple[int, list[int]]
 
 
-def applies(equation: Any) -> bool:
+def applies(equation: Equation) -> bool:
     """Whether this is such a product: over the last axes, with any batch axes in front."""
     if equation.primitive.name != "dot_general":
         return False
@@ -39,8 +39,10 @@ def applies(equation: Any) -> bool:
     )
 
 
-def inner(equation: Any, left: Array, right: Array) -> Array:
+def inner(equation: Equation, left: Array, right: Array) -> Array:
     """The result of an `equation` to which this `applies`."""
+    from jax.experimental.xla_metadata import set_xla_metadata
+
     shape, leading = equation.outvars[0].aval.shape, len(equation.params["dimension_numbers"][1][0])
     rows = (v.reshape(math.prod(shape[:leading]), -1, v.shape[-1]) for v in (left, right))
     # Inlined, it would fuse with what makes its operands, and repeat that for each pair of rows.
@@ -68,10 +70,10 @@ _banded.__name__ = UNFUSED
 _called = jax.jit(_banded)
 
 
-def _cuts(left: int, right: int) -> Any:
+def _cuts(left: int, right: int) -> tuple[Cut, Cut]:
     """The bands of each side that need the fewest loads and multiplications."""
 
-    def cost(cuts: Any) -> float:
+    def cost(cuts: tuple[Cut, Cut]) -> float:
         (down, tops), (across, sides) = cuts
         sums = len(tops) * len(sides)
         each = max(sums / 2, len(tops) + len(sides), 5)  # An addition takes a few cycles.
@@ -80,13 +82,13 @@ def _cuts(left: int, right: int) -> Any:
     return min(itertools.product(_bands(left), _bands(right)), key=cost)
 
 
-def _bands(rows: int) -> list[tuple[int, list[int]]]:
+def _bands(rows: int) -> list[Cut]:
     """Ways to cut: the height of a band, and where each begins. The last two may overlap."""
     heights = sorted({-(-rows // count) for count in range(1, _REGISTERS + 1)}, reverse=True)
     return [(h, [min(first, rows - h) for first in range(0, rows, h)]) for h in heights]
 
 
-def _joined(parts: Any, starts: list[int], axis: int) -> Array:
+def _joined(parts: Sequence[Array], starts: list[int], axis: int) -> Array:
     *whole, last = parts
     overlap = len(whole) * last.shape[axis] - starts[-1]
     return lax.concatenate([*whole, lax.slice_in_dim(last, overlap, None, axis=axis)], axis)

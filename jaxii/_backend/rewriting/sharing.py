@@ -5,15 +5,27 @@ solution of a dynamic program, and can come before the loop. Some is linear, suc
 on covariates, and where only its mean is wanted can come after the loop, applied to a mean.
 """
 
+import contextlib
+import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
+from jaxtyping import Array, PyTree
 
-from jaxii._backend.rewriting.program import Program, variables
+from jaxii import _settings as settings
+from jaxii._backend.rewriting.program import (
+    MISSING,
+    Atom,
+    Equation,
+    Jaxpr,
+    Program,
+    evaluate,
+    is_literal,
+    primitives,
+    variables,
+)
 
 # These are worth keeping. Elementwise work is cheaper to repeat, fused, than to store and reload.
 _COSTLY = {
@@ -28,12 +40,28 @@ _AFFINE = {*_ELEMENTWISE, *_VIEWS, *_MOVES, "reduce_sum", "cumsum"}
 _FUSED = {*_ELEMENTWISE, *_VIEWS, "mul", "div"}
 
 
-def divided(body: Callable[[Any], tuple[Any, Any]], example: Any) -> tuple[Any, Any]:
+Body = Callable[[PyTree], tuple[PyTree, PyTree]]
+Finish = Callable[[list[Array]], PyTree]
+
+
+def divided(body: Body, example: PyTree) -> tuple[Body, Finish]:
     """Divide `body`, which returns a pair `(own, averaged)`, into `each` and `finish`.
 
     `each(argument)` returns `(own, parts)`. The mean of `averaged` over many arguments is `finish`
     of the mean of their `parts`. What ignores the argument is done now. `example` gives its shapes.
     """
+    if settings.rewrites():
+        with contextlib.suppress(*MISSING):
+            return _divided(body, example)
+
+    def whole(argument: PyTree) -> tuple[PyTree, list[Array]]:
+        own, averaged = body(argument)
+        return own, [averaged]
+
+    return whole, lambda means: means[0]
+
+
+def _divided(body: Body, example: PyTree) -> tuple[Body, Finish]:
     program = Program.trace(body, example)
     own, averaged = program.outputs
     varying, kept, equations = set(program.inputs), [], []
@@ -41,7 +69,7 @@ def divided(body: Callable[[Any], tuple[Any, Any]], example: Any) -> tuple[Any, 
         if equation.effects or not varying.isdisjoint(variables(equation.invars)):
             varying.update(equation.outvars)
             equations.append(equation)
-        elif not _COSTLY.isdisjoint(_primitives(equation)):
+        elif not _COSTLY.isdisjoint(primitives(equation)):
             kept += equation.outvars
 
     linear = [equation for equation in equations if _affine(equation, varying)]
@@ -52,17 +80,17 @@ def divided(body: Callable[[Any], tuple[Any, Any]], example: Any) -> tuple[Any, 
     parts = [v for v in dict.fromkeys(variables(read)) if v in varying and v not in made]
     shared = program.run(kept, [], [], effects=False)
 
-    def each(argument: Any) -> Any:
+    def each(argument: PyTree) -> tuple[PyTree, PyTree]:
         values = [*shared, *jax.tree.leaves(argument)]
         return program.run((own, parts), [*kept, *program.inputs], values)
 
-    def finish(means: list[Any]) -> Any:
+    def finish(means: list[Array]) -> PyTree:
         return program.run(averaged, [*kept, *parts], [*shared, *means], effects=False)
 
     return each, finish
 
 
-def _last(equations: list[Any], candidates: list[Any], own: Any) -> list[Any]:
+def _last(equations: list[Equation], candidates: list[Equation], own: PyTree) -> list[Equation]:
     """The `candidates` on which neither `own` nor any of the other `equations` depends."""
     chosen, needed, last = set(map(id, candidates)), set(variables(jax.tree.leaves(own))), []
     for equation in reversed(equations):
@@ -73,12 +101,12 @@ def _last(equations: list[Any], candidates: list[Any], own: Any) -> list[Any]:
     return last[::-1]
 
 
-def _worthwhile(equations: list[Any], varying: set[Any]) -> list[Any]:
+def _worthwhile(equations: list[Equation], varying: set[Atom]) -> list[Equation]:
     """Those for which it is cheaper to add up their operands, or yet earlier values, than results.
 
     Costs are numbers of elements read or written. Elementwise work counts as free, since it fuses.
     """
-    costs: dict[Any, float] = {}
+    costs: dict[Atom, float] = {}
     chosen = []
     for equation in equations:
         name, size = equation.primitive.name, sum(v.aval.size for v in equation.outvars)
@@ -95,26 +123,33 @@ def _worthwhile(equations: list[Any], varying: set[Any]) -> list[Any]:
     return chosen
 
 
-def _affine(equation: Any, varying: set[Any]) -> bool:
+def _affine(equation: Equation, varying: set[Atom]) -> bool:
     """Whether `equation` is affine in those of its operands that vary, so commutes with a mean."""
     name, operands = equation.primitive.name, equation.invars
-    moving = [i for i, v in enumerate(operands) if not isinstance(v, core.Literal) and v in varying]
+    moving = [i for i, v in enumerate(operands) if not is_literal(v) and v in varying]
     if equation.effects or not all(map(_real, [*(operands[i] for i in moving), *equation.outvars])):
         return False
     if name in ("mul", "dot_general"):
         return len(moving) == 1
     if name == "custom_linear_solve":  # The matrix comes first, and the right side after it.
         first = sum(equation.params["const_lengths"])
-        return moving[0] >= first and len(equation.outvars) == len(operands) - first
+        # The method is the user's own. An iteration that is cut short is not linear.
+        method, count = equation.params["jaxprs"].solve, len(operands) - first
+        return moving[0] >= first and len(equation.outvars) == count and _linear(method, count)
     return name in _AFFINE or (name, moving) in (("div", [0]), ("triangular_solve", [1]))
 
 
-def _real(variable: Any) -> bool:
+def _linear(closed: Jaxpr, count: int) -> bool:
+    """Whether every step of a function is affine in its last `count` arguments."""
+    program = Program.trace(functools.partial(evaluate, closed), closed.in_avals)
+    varying = set(program.inputs[-count:])
+    for equation in program.needed(program.outputs):
+        if not varying.isdisjoint(variables(equation.invars)):
+            if not _affine(equation, varying):
+                return False
+            varying.update(equation.outvars)
+    return True
+
+
+def _real(variable: Atom) -> bool:
     return bool(jnp.issubdtype(variable.aval.dtype, jnp.floating))
-
-
-def _primitives(equation: Any) -> Iterator[str]:
-    yield equation.primitive.name
-    for inner in core.jaxprs_in_params(equation.params):
-        for one in inner.eqns:
-            yield from _primitives(one)

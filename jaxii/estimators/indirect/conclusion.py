@@ -3,31 +3,33 @@
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxii._backend import parallel
 from jaxii.estimators.indirect.criterion import Criterion
-from jaxii.estimators.indirect.engine import MEASURING, Binding
-from jaxii.estimators.indirect.setup import Setup
+from jaxii.estimators.indirect.design import Design
+from jaxii.estimators.indirect.engine import CHECKING, MEASURING, Binding
 from jaxii.inference.diagnostics import identification
 from jaxii.inference.match import Match, flat_parameters
 from jaxii.numerics import linalg
 from jaxii.numerics.linalg import apply, transpose
-from jaxii.simulation.draws import CHECKING
 from jaxii.solvers import gauss_newton
 
 _NEWTON_TOLERANCE = 0.25  # what may be left after a last step that was not iterated
 _GAP_NOISE = 0.05  # the standard deviation to which that is measured before it brings a warning
-_IN_DOUBT = 0.15  # noise's share of the Jacobian's information: half of what brings a warning
+_WORTH_MEASURING = (
+    0.15  # noise's share of the Jacobian's information: half of what brings a warning
+)
 _SMOOTH_JACOBIAN = 200_000  # simulated cells that make a Jacobian at a small λ precise enough
 
 
 @dataclasses.dataclass(frozen=True)
-class Fits:
-    """The estimates of a stack of problems. Every field has lanes first.
+class Estimates:
+    """Estimates on a stack of data sets, over which the first axis of every field runs.
 
     Attributes:
         gap: The Newton step that remains, in standard errors. NaN if the criterion is not finite.
@@ -43,11 +45,11 @@ class Fits:
     match: Match
 
 
-@np.errstate(all="ignore")  # A failed lane is NaN, and is reported as such.
-def conclude(criterion: Criterion, found: gauss_newton.Solution, diagnose: bool) -> Fits:
+@np.errstate(all="ignore")  # A failed fit is NaN, and is reported as such.
+def conclude(criterion: Criterion, found: gauss_newton.Solution, diagnose: bool) -> Estimates:
     """Linearise the estimator at a solution."""
-    setup, engine, stage = criterion.setup, criterion.engine, criterion.setup.stages[-1]
-    traits, pooled, point = setup.structural.traits, setup.options.pooled, found.point
+    design, engine, stage = criterion.design, criterion.engine, criterion.design.stages[-1]
+    traits, pooled, point = design.structural.traits, design.estimator.pooled, found.point
     last: Binding = found.local.detail
     few = stage.simulations if pooled else min(stage.simulations, CHECKING)
     gap, accepted = found.gap, gauss_newton.tolerances()[1]
@@ -60,8 +62,8 @@ def conclude(criterion: Criterion, found: gauss_newton.Solution, diagnose: bool)
         there = engine.binding(point, stage.smoothing, count, pooled).each
         return np.where(unchecked[:, None, None], there - last.each[:, :count] - moved[:, None], 0)
 
-    def checks() -> tuple[np.ndarray, np.ndarray, Any]:
-        wanted = diagnose and traits.random and _jacobian_count(setup) == stage.simulations
+    def checks() -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        wanted = diagnose and traits.random and _jacobian_count(design) == stage.simulations
         slopes = engine.slopes(point, stage.smoothing, few, pooled) if wanted else None
         bent, shift = bend(few), 0 * moved
         if diagnose and traits.smoothed:
@@ -70,20 +72,19 @@ def conclude(criterion: Criterion, found: gauss_newton.Solution, diagnose: bool)
         return bent, shift, slopes
 
     # Where neither part would fill the cores by itself, they run side by side.
-    parts: Any = (
+    parts: list[Callable[[], PyTree]] = [
         checks,
         functools.partial(criterion.variance_at, point, stage.simulations, diagnose),
-    )
-    (bent, shift, slopes), variance = (
-        parallel.spread(_quietly, parts) if few <= setup.batch else map(_quietly, parts)
-    )
+    ]
+    spread = parallel.spread if few <= design.batch else map
+    (bent, shift, slopes), variance = spread(operator.call, parts)
     whitener = linalg.whitener(variance.omega, variance.kept)
     jacobian, noise = _jacobian(criterion, found, whitener, slopes, diagnose)
     match = Match(
         criterion.target,
         last.mean + moved,
         jacobian,
-        criterion.root,
+        criterion.factor,
         variance.omega,
         variance.simulation_noise,
         variance.kept,
@@ -105,7 +106,7 @@ def conclude(criterion: Criterion, found: gauss_newton.Solution, diagnose: bool)
     change = apply(found.local.jacobian, found.step)
     objective = 2 * found.local.value + (change * (2 * found.local.residual + change)).sum(-1)
     converged = met & alive & (variance.kept.sum(-1) >= point.shape[1])
-    return Fits(point, converged, gap, found.on_bound, found.iterations, objective, match)
+    return Estimates(point, converged, gap, found.on_bound, found.iterations, objective, match)
 
 
 def _to_convict(left: float, misses: np.ndarray, count: int) -> int:
@@ -120,15 +121,10 @@ def _to_convict(left: float, misses: np.ndarray, count: int) -> int:
     return math.ceil(count / (1 + count * (_GAP_NOISE / spread) ** 2))
 
 
-@np.errstate(all="ignore")  # The setting does not pass to another thread.
-def _quietly(work: Callable[[], Any]) -> Any:
-    return work()
-
-
-def _jacobian_count(setup: Setup) -> int:
+def _jacobian_count(design: Design) -> int:
     """How many simulations the standard errors' Jacobian takes. A small λ needs many cells."""
-    count, traits = setup.stages[-1].simulations, setup.structural.traits
-    enough = min(_SMOOTH_JACOBIAN // setup.cells, 100)
+    count, traits = design.stages[-1].simulations, design.structural.traits
+    enough = min(_SMOOTH_JACOBIAN // design.cells, 100)
     return max(count, enough) if traits.smoothed and traits.random else count
 
 
@@ -136,12 +132,12 @@ def _jacobian(
     criterion: Criterion,
     found: gauss_newton.Solution,
     whitener: np.ndarray,
-    slopes: Any,
+    slopes: np.ndarray | None,
     diagnose: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """G, and what its noise adds to G'Ω⁻¹G. `slopes` are a few simulations' own, or None."""
-    setup, engine, stage = criterion.setup, criterion.engine, criterion.setup.stages[-1]
-    count, binding, at = _jacobian_count(setup), found.local.detail, (found.point, stage.smoothing)
+    design, engine, stage = criterion.design, criterion.engine, criterion.design.stages[-1]
+    count, binding, at = _jacobian_count(design), found.local.detail, (found.point, stage.smoothing)
     if count > stage.simulations:
         slopes = engine.slopes(*at, count, False) if diagnose else None
         binding = engine.binding(*at, count, False)
@@ -155,6 +151,9 @@ def _jacobian(
     noise, most = noise_of(slopes), min(count, MEASURING)
     if 1 < slopes.shape[1] < most:  # The noise has heavy tails, so these few can mislead.
         whitened = whitener[0] @ linalg.tamed(binding.jacobian[0])
-        if identification(whitened, setup.space.free_labels, noise[0]).noise_share > _IN_DOUBT:
+        if (
+            identification(whitened, design.space.free_labels, noise[0]).noise_share
+            > _WORTH_MEASURING
+        ):
             noise = noise_of(engine.slopes(*at, most, False))
     return binding.jacobian, noise

@@ -1,7 +1,6 @@
 """The three metrics as least squares problems, and the covariances that weight them."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from jaxii._backend.random import sampling
 from jaxii.auxiliary.base import Labels
 from jaxii.errors import OptionError
 from jaxii.estimators.indirect.engine import Binding, Engine
-from jaxii.estimators.indirect.options import Stage
+from jaxii.estimators.indirect.options import Stage, Weighting
 from jaxii.inference import covariance
 from jaxii.numerics import linalg
 from jaxii.numerics.linalg import apply, sandwich, transpose
@@ -30,15 +29,15 @@ class Variance:
 
 
 class Criterion:
-    """A metric on an engine's lanes. It starts with weights that need no estimate.
+    """A metric on an engine's data sets. It starts with weights that need no estimate.
 
     Attributes:
         initial: The covariance of the observed statistics alone, covariates included.
-        root: R, where the weighting matrix is R'R.
+        factor: R, where the weighting matrix is R'R.
     """
 
     def __init__(self, engine: Engine, labels: Labels):
-        self.engine, self.setup, self.options = engine, engine.setup, engine.setup.options
+        self.engine, self.design, self.options = engine, engine.design, engine.design.estimator
         self.target, self._redundant = engine.observed.target, labels.redundant
         self.basis, self.offset = labels.basis, labels.offset
         if self.options.metric == "lm":  # Scores transform inversely to parameters.
@@ -48,55 +47,55 @@ class Criterion:
         self.initial = Variance(omega, 0 * omega, self._kept(omega, None))
         if self.options.metric == "lr":
             self._top, _, hessian = engine.likelihood(engine.observed.beta)
-            self._root, self._unroot, _ = linalg.square_root(-hessian)
+            self._factor, self._inverse_factor, _ = linalg.square_root(-hessian)
         self.reweigh(self.initial)
 
     @property
     def adaptive(self) -> bool:
         """Whether the weights depend on an estimate, and matter."""
         named = self.options.weighted("optimal") or self.options.weighted("diagonal")
-        return named and not self.likelihood and len(self.setup.names) > len(self.setup.start)
+        return named and not self.likelihood and len(self.design.names) > len(self.design.start)
 
     def reweigh(self, variance: Variance, optimal: bool = False) -> None:
         """Take the weights from `variance`. `optimal` overrides the user's metric and weighting."""
         self.variance, self.likelihood = variance, self.options.metric == "lr" and not optimal
-        self._last: tuple[Any, Any] = None, None
+        self._last: tuple[Binding, Local] | None = None
         if self.likelihood:
-            self.root = self._root
+            self.factor = self._factor
         elif optimal or self.options.weighted("optimal"):
-            self.root = linalg.whitener(variance.omega, variance.kept)
+            self.factor = linalg.whitener(variance.omega, variance.kept)
         elif self.options.weighted("diagonal"):
             own, whole = (
                 linalg.diagonal(sandwich(self.basis, v.omega)) for v in (variance, self.initial)
             )
             moving = own > linalg.by_precision(1e-10, 1e-5) * whole
-            self.root = np.sqrt(linalg.reciprocal(own) * moving)[..., None] * self.basis
+            self.factor = np.sqrt(linalg.reciprocal(own) * moving)[..., None] * self.basis
         else:
-            self.root = _given_root(self.options.weighting, self.setup.names) @ self.basis
+            self.factor = _given_factor(self.options.weighting, self.design.names) @ self.basis
 
     def local(self, free: np.ndarray, stage: Stage) -> Local:
         """Half the criterion at `free`, as a least squares problem."""
         binding = self.engine.binding(free, stage.smoothing, stage.simulations, self.options.pooled)
         last = self._last
-        if last[0] is not binding:
+        if last is None or last[0] is not binding:
             last = self._last = binding, self._local(binding)
         return last[1]
 
     @np.errstate(all="ignore")
     def _local(self, binding: Binding) -> Local:
-        root = self.root
+        factor = self.factor
         if self.likelihood:
             value, gradient, hessian = self.engine.likelihood(binding.mean)
-            here, unroot, concave = linalg.square_root(-hessian)
+            here, inverse, concave = linalg.square_root(-hessian)
             # Far from the data the likelihood need not be concave. At their fit it is.
-            root = np.where(concave[:, None, None], here, root)
-            unroot = np.where(concave[:, None, None], unroot, self._unroot)
-            value, residual = self._top - value, -apply(unroot, gradient)
+            factor = np.where(concave[:, None, None], here, factor)
+            inverse = np.where(concave[:, None, None], inverse, self._inverse_factor)
+            value, residual = self._top - value, -apply(inverse, gradient)
         else:
-            residual = apply(root, binding.mean - self.target)
+            residual = apply(factor, binding.mean - self.target)
             value = np.square(residual).sum(-1) / 2
-        noise = sandwich(root, self.variance.omega)
-        return Local(value, residual, root @ binding.jacobian, noise, binding)
+        noise = sandwich(factor, self.variance.omega)
+        return Local(value, residual, factor @ binding.jacobian, noise, binding)
 
     def variance_at(self, free: np.ndarray, count: int, diagnose: bool = False) -> Variance:
         """The covariance of the observed statistics less the mean of `count` simulated ones.
@@ -107,9 +106,9 @@ class Criterion:
         each other given the covariates are found to do so. Without `diagnose`, Ω is the same but
         its part due to simulation may be left at zero.
         """
-        spec, observed = self.setup.covariance, self.engine.observed.influence
-        random = self.setup.structural.traits.random
-        half = min(count, 10 * int(np.clip(_HALF_CELLS // self.setup.cells // 10, 1, 10)))
+        spec, observed = self.design.covariance, self.engine.observed.influence
+        random = self.design.structural.traits.random
+        half = min(count, 10 * int(np.clip(_HALF_CELLS // self.design.cells // 10, 1, 10)))
         if self.options.sampling == "sobol":  # Its points are balanced in aligned blocks.
             half = min(count, sampling.BLOCK)
         used = 2 * half if count >= 2 * half else half
@@ -126,7 +125,7 @@ class Criterion:
             return Variance(self.initial.omega + noise, noise, self.initial.kept)
         kept = self._kept(omega, linalg.diagonal(self.initial.omega))
         if spec.kind == "simulation":
-            draws = max(_SPREAD, 25 * len(self.setup.names))
+            draws = max(_SPREAD, 25 * len(self.design.names))
             spread = covariance.spread(self.engine.binding(free, 0.0, draws, False).each)
             return Variance(spread * (1 + 1 / count), spread / count, kept)
         if used < count:  # Scale, not subtract, the excess noise: Ω keeps its rank and its sign.
@@ -137,7 +136,7 @@ class Criterion:
 
     def _meat(self, influence: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            meat = covariance.meat(influence, self.setup.covariance, self.setup.groups)
+            meat = covariance.meat(influence, self.design.covariance, self.design.groups)
             return sandwich(self._bread, meat)
 
     def _kept(self, omega: np.ndarray, size: np.ndarray | None) -> np.ndarray:
@@ -149,7 +148,7 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
     return linalg.left_inverse(rows[..., None] * linalg.tamed(matrix), 1e-15) * rows[..., None, :]
 
 
-def _given_root(weighting: Any, names: tuple[str, ...]) -> np.ndarray:
+def _given_factor(weighting: Weighting, names: tuple[str, ...]) -> np.ndarray:
     if isinstance(weighting, str):
         return np.eye(len(names))
     if isinstance(weighting, pd.DataFrame) and {*weighting.index} == {*weighting} == {*names}:
@@ -163,10 +162,12 @@ def _given_root(weighting: Any, names: tuple[str, ...]) -> np.ndarray:
             f"The weighting matrix has shape {matrix.shape}, but there are {len(names)} "
             f"statistics: {', '.join(names)}."
         )
-    root = linalg.square_root(matrix)[0]
+    factor = linalg.square_root(matrix)[0]
     size = np.sqrt(np.abs(np.diag(matrix)))
-    if not (size.any() and (np.abs(root.T @ root - matrix) <= 1e-6 * np.outer(size, size)).all()):
+    if not (
+        size.any() and (np.abs(factor.T @ factor - matrix) <= 1e-6 * np.outer(size, size)).all()
+    ):
         raise OptionError(
             "The weighting matrix must be finite, symmetric and positive semidefinite."
         )
-    return root
+    return factor

@@ -1,78 +1,133 @@
 """Minimising the criterion with any optax transformation."""
 
+import contextlib
 import functools
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from jaxii import _settings as settings
+from jaxii.errors import Error, OptionError
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.objective import Objective
-from jaxii.estimators.indirect.options import Stage
+from jaxii.estimators.indirect.options import Optimizer, Stage
 from jaxii.params import constrain, unconstrain
 from jaxii.solvers import gauss_newton
+from jaxii.solvers.gauss_newton import Box, Solution
 
+State = tuple[PyTree, PyTree]  # the parameters on the real line, and the optimiser's own state
 _BETWEEN_CHECKS = 10
 _MOST_STEPS = 2000
 
 
-def descend(criterion: Criterion, stage: Stage, start: np.ndarray, tolerance: float) -> Any:
-    """Take the optimiser's steps until the first-order condition holds, for a single lane.
+def descend(criterion: Criterion, stage: Stage, start: np.ndarray, tolerance: float) -> Solution:
+    """Take the optimiser's steps until the first-order condition holds, for one data set.
 
     The optimiser sees the criterion per observation, with bounds mapped onto the real line.
     """
-    import optax
-
-    setup, space = criterion.setup, criterion.setup.space
-    bounds = space.lower[space.free], space.upper[space.free]
-    optimizer = _extended(optax.with_extra_args_support, setup.options.optimizer)
-    objective, cells = Objective.of(criterion, stage), jnp.asarray(setup.cells)
-    raw = unconstrain(jnp.asarray(start[0]), *bounds)
-    state, taken = optimizer.init(raw), 0
-    limit = _MOST_STEPS if stage.steps is None else stage.steps
+    design, bounds = criterion.design, criterion.design.space.bounds
+    optimizer, cells = design.estimator.optimizer, jnp.asarray(design.cells)
+    objective, raw = Objective.of(criterion, stage), unconstrain(jnp.asarray(start[0]), *bounds)
+    limit, taken = _MOST_STEPS if stage.steps is None else stage.steps, 0
+    assert optimizer is not None
+    with _explained():
+        state = _begin(optimizer, raw)
     while True:
-        point = np.asarray(constrain(raw, *bounds), float)[None]
-        found = gauss_newton.minimise(
-            lambda at: criterion.local(at, stage), point, bounds, 0.0, steps=0
-        )
+        point = np.asarray(constrain(_point(state[0]), *bounds), float)[None]
+        evaluate = functools.partial(criterion.local, stage=stage)
+        found = gauss_newton.minimise(evaluate, point, bounds, 0.0, steps=0)
         criterion.engine.bar.set_postfix_str(f"{found.gap[0]:.2g} s.e. to go", refresh=False)
         if not found.gap[0] > tolerance or taken == limit:
             return found._replace(iterations=np.array([taken]))
         count = min(_BETWEEN_CHECKS, limit - taken)
-        raw, state = _steps(objective, optimizer, bounds, cells, raw, state, jnp.asarray(count))
+        with _explained():
+            state = _steps(objective, optimizer, bounds, cells, state, jnp.asarray(count))
         taken += count
 
 
-@functools.lru_cache(maxsize=16)
-def _extended(extend: Any, optimizer: Any) -> Any:
-    return extend(optimizer)  # Cached, because a new wrapper would be compiled anew.
+def trial_steps(optimizer: Optimizer | None) -> Array | None:
+    """Where two steps take an optimiser on a fixed parabola, which tells it from others."""
+    if optimizer is None:
+        return None
+    with _explained():
+        state = _begin(optimizer, jnp.ones(2))
+        for _ in range(2):
+            state = _step(optimizer, lambda point: jnp.sum(jnp.arange(1.0, 3.0) * point**2), state)
+    return _point(state[0])
+
+
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except Error:
+        raise
+    except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
+        raise OptionError(
+            f"The optimizer failed with {type(error).__name__}: {str(error).rstrip('.')}. jaxii "
+            "gives it a vector of "
+            "parameters, their gradient, and value=, grad= and value_fn=, or obj_fn=, or grad_fn=. "
+            "If it "
+            "needs more, wrap its update to supply that, or use optax.adam or optax.lbfgs."
+        ) from error
+
+
+def _begin(optimizer: Optimizer, raw: Array) -> State:
+    import optax
+
+    if getattr(optimizer.init, "__module__", "").endswith(".lookahead"):
+        raw = optax.LookaheadParams.init_synced(raw)  # It keeps a fast and a slow copy.
+    return raw, optimizer.init(raw)
+
+
+def _point(raw: PyTree) -> Array:
+    return getattr(raw, "fast", raw)
+
+
+def _step(optimizer: Optimizer, loss: Callable[[Array], Array], state: State) -> State:
+    import optax
+
+    raw, inner = state
+    value, slope = jax.value_and_grad(loss)(_point(raw))
+    update, errors = optax.with_extra_args_support(optimizer).update, []
+    # A transformation needs one of these sets of further arguments, and may refuse the others.
+    for extras in (
+        {"value": value, "grad": slope, "value_fn": loss},
+        {"obj_fn": loss},
+        {"grad_fn": lambda point, _: jax.grad(loss)(point)},
+    ):
+        try:
+            change, inner = update(slope, inner, raw, **extras)
+        except (TypeError, ValueError) as error:
+            errors.append(error)
+        else:
+            return optax.apply_updates(raw, change), inner
+    raise errors[0]
 
 
 @eqx.filter_jit
+@settings.numpy_rules()
 def _steps(
     objective: Objective,
-    optimizer: Any,
-    bounds: Any,
+    optimizer: Optimizer,
+    bounds: Box,
     cells: Array,
-    raw: Array,
-    state: Any,
-    count: Any,
-) -> tuple[Array, Any]:
+    state: State,
+    count: Array,
+) -> State:
     simulator = objective.pipeline.simulator
 
     def loss(point: Array) -> Array:
         params = simulator.layout.merge(constrain(point, *bounds), simulator.values)
         return objective.value(params) / cells
 
-    def step(_: Any, carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        point, state = carry
-        value, slope = jax.value_and_grad(loss)(point)
-        update, state = optimizer.update(
-            slope, state, point, value=value, grad=slope, value_fn=loss
-        )
-        return point + update, state
+    def step(_: Array, state: State) -> State:
+        # Some optimisers change the type of their state in the first step, which a loop forbids.
+        new = _step(optimizer, loss, state)
+        return jax.tree.map(lambda old, one: one.astype(jnp.result_type(old)), state, new)
 
-    return jax.lax.fori_loop(0, count, step, (raw, state))
+    return jax.lax.fori_loop(0, count, step, state)

@@ -6,23 +6,26 @@ memory does not grow with S. Batches are queued without waiting, and fetched in 
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
-from jaxii._backend import compiling, memory, parallel, progress
+from jaxii._backend import compiling, memory, parallel
+from jaxii._backend.progress import Bar
+from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.indirect.pipeline import Observed, Pipeline
-from jaxii.estimators.indirect.setup import Setup
 from jaxii.simulation.draws import Draws
 
+CHECKING = 20  # simulations for the smoothing bias, and for checking an unevaluated last step
 MEASURING = 64  # the most simulations whose own Jacobians measure the noise in the mean one
 _GROUP_BYTES = 32 * memory.MIB
 _GROUP_BATCHES = 64
 
 
 class Binding(NamedTuple):
-    """The simulated statistics at one point. Every field has lanes first.
+    """The simulated statistics at one point. The first axis of every field runs over the data sets.
 
     Attributes:
         mean: Their mean over the simulations.
@@ -30,28 +33,33 @@ class Binding(NamedTuple):
         each: The statistics of each simulation.
     """
 
-    mean: Any
-    jacobian: Any
-    each: Any
+    mean: np.ndarray
+    jacobian: np.ndarray
+    each: np.ndarray
 
 
 class Engine:
-    """Evaluates stacked `pipelines` that share the shapes and options of `setup`.
+    """Evaluates stacked `pipelines` that share the shapes and options of `design`.
 
     `ahead` says that all the simulations of the last stage will be wanted.
     """
 
-    def __init__(self, setup: Setup, pipelines: Pipeline, roots: np.ndarray, bar: Any, ahead: bool):
-        self.setup, self.bar = setup, progress.Silent() if bar is None else bar
-        self.pipelines, self.roots = pipelines, roots
-        self._kernel = functools.cache(compiling.Lanes(pipelines, setup.in_turn).kernel)
-        self._draws = Draws(setup, roots, self._kernel(Pipeline.draw))
-        self._last: tuple[Any, Any, Any] = None, None, None  # a request, its binding and slopes
+    def __init__(
+        self, design: Design, pipelines: Pipeline, streams: np.ndarray, bar: Bar | None, ahead: bool
+    ):
+        self.design, self.bar = design, Bar() if bar is None else bar
+        self.pipelines, self.streams = pipelines, streams
+        self._kernel = functools.cache(compiling.Kernels(pipelines, design.in_turn).compile)
+        again = max([CHECKING, *(stage.simulations for stage in design.stages if stage.steps != 1)])
+        size = design.structural.traits.draw_bytes
+        self._draws = Draws(self._kernel(Pipeline.draw), streams, size, again, design.devices)
+        self._last: tuple[Hashable, Binding, np.ndarray | None] | None = None  # with its request
         observed, self._digest = self._kernel(Pipeline.observe)()
         self._beta = observed.beta
         self.observed = Observed(*(np.asarray(part, float) for part in observed))
-        if ahead and not (parallel.alone() or setup.options.pooled):
-            self._draws.prefetch()  # Any sooner, the fit above would queue behind them.
+        if ahead and not (parallel.alone() or design.estimator.pooled):
+            # Any sooner, the fit above would queue behind them.
+            self._draws.prefetch(design.stages[-1].simulations, design.batch)
 
     def likelihood(self, beta: np.ndarray) -> tuple[np.ndarray, ...]:
         """The observed log-likelihood at `beta`, with its gradient and Hessian."""
@@ -65,28 +73,34 @@ class Engine:
 
     def slopes(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> np.ndarray:
         """The Jacobian of each of the first few of those. The same `binding` then costs nothing."""
-        return self._remembered(free, smoothing, count, pooled, singly=True)[1]
+        slopes = self._remembered(free, smoothing, count, pooled, singly=True)[1]
+        assert slopes is not None
+        return slopes
 
     def _remembered(
         self, free: np.ndarray, smoothing: float, count: int, pooled: bool, singly: bool
-    ) -> tuple[Binding, Any]:
+    ) -> tuple[Binding, np.ndarray | None]:
         request, last = (free.tobytes(), smoothing, count, pooled), self._last
-        if last[0] != request or (singly and last[2] is None):
+        if last is None or last[0] != request or (singly and last[2] is None):
             made = self._binding(self._point(free, smoothing), count, pooled, singly)
             last = self._last = request, *made
         return last[1:]
 
-    def _binding(self, point: Any, count: int, pooled: bool, singly: bool) -> tuple[Binding, Any]:
-        linearise = self._kernel(Pipeline.linearise, width=self.setup.width, pooled=pooled)
-        size = count if pooled else self.setup.batch
+    def _binding(
+        self, point: np.ndarray, count: int, pooled: bool, singly: bool
+    ) -> tuple[Binding, np.ndarray | None]:
+        linearise = self._kernel(
+            Pipeline.linearise, vectorised=self.design.vectorised, pooled=pooled
+        )
+        size = count if pooled else self.design.batch
 
-        def batch(first: int) -> Any:
+        def batch(first: int) -> Array:
             wanted, apart = min(size, count - first), singly and first < MEASURING
             with self._draws.batch(first, size) as draws:
                 return linearise(self._beta, point, draws, np.int32(wanted), np.bool_(apart))
 
-        width = 8 * size * math.prod(point.shape) * len(self.setup.names)
-        group = size * int(np.clip(_GROUP_BYTES // width, 1, _GROUP_BATCHES))
+        bytes_each = 8 * size * math.prod(point.shape) * len(self.design.names)
+        group = size * int(np.clip(_GROUP_BYTES // bytes_each, 1, _GROUP_BATCHES))
         each, total, slopes = [], 0.0, None
         for first in range(0, count, group):
             queued = parallel.spread(batch, range(first, min(first + group, count), size))
@@ -102,15 +116,15 @@ class Engine:
 
     def influence(self, free: np.ndarray, smoothing: float, sets: Sequence[range]) -> np.ndarray:
         """The mean influence function of each set of simulations, with sets first."""
-        kernel = self._kernel(Pipeline.influence, width=self.setup.width)
-        point, size = self._point(free, smoothing), self.setup.batch
+        kernel = self._kernel(Pipeline.influence, vectorised=self.design.vectorised)
+        point, size = self._point(free, smoothing), self.design.batch
         jobs = [
             (place, first, max(own.start - first, 0), min(own.stop - first, size))
             for place, own in enumerate(sets)
             for first in range(own.start // size * size, own.stop, size)
         ]
 
-        def batch(job: tuple[int, ...]) -> Any:
+        def batch(job: tuple[int, ...]) -> Array:
             with self._draws.batch(job[1], size) as draws:
                 return kernel(self._beta, point, draws, *map(np.int32, job[2:]))
 
@@ -121,6 +135,6 @@ class Engine:
         means /= np.reshape([len(own) for own in sets], (-1, 1, 1, 1))
         return means
 
-    def _point(self, free: np.ndarray, smoothing: float) -> Any:
+    def _point(self, free: np.ndarray, smoothing: float) -> np.ndarray:
         point = np.concatenate([free, np.full((len(free), 1), smoothing)], 1)
         return point.astype(self._beta.dtype)

@@ -3,16 +3,21 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
+import jax
 import numpy as np
+import numpy.typing as npt
+from jaxtyping import PyTree
 
 from jaxii._backend.random import keys
 from jaxii.errors import OptionError, check_choice, check_count, spelled
+from jaxii.estimators.base import Estimator
 from jaxii.inference.covariance import Covariance
-from jaxii.simulation.simulator import Traits
+from jaxii.simulation.structural import Traits
 
+Weighting = str | npt.ArrayLike
 METRICS = ("wald", "lr", "lm")
 WEIGHTINGS = ("optimal", "diagonal", "identity")
 
@@ -47,28 +52,33 @@ class Stage:
         )
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """All that `estimate` takes besides the model, the data and the auxiliary model."""
+class Optimizer(Protocol):
+    """An optax transformation."""
 
+    init: Callable[..., PyTree]
+    update: Callable[..., tuple[PyTree, PyTree]]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options(Estimator):
+    """All that `estimate` takes besides the model and the data."""
+
+    auxiliary: object = None
     metric: str = "wald"
-    weighting: Any = "optimal"
+    weighting: Weighting = "optimal"
     simulations: int | None = None
     smoothing: float | None = None
     schedule: Sequence[Stage] | None = None
-    start: Any = None
-    fixed: Any = None
-    weights: str | None = None
-    cluster: str | None = None
-    optimizer: Any = None
-    covariance: Any = None
+    optimizer: Optimizer | None = None
+    covariance: Covariance | str | None = None
     pooled: bool = False
     extrapolate: bool | float = False
     sampling: str = "independent"
     batch_size: int | None = None
-    devices: Any = None
+    devices: str | Sequence[jax.Device] | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_choice("metric", self.metric, METRICS)
         check_choice("sampling", self.sampling, keys.SAMPLING)
         if isinstance(self.weighting, str):
@@ -84,9 +94,6 @@ class Options:
             isinstance(stages, Sequence) and stages and all(isinstance(s, Stage) for s in stages)
         ):
             raise OptionError(f"schedule must be a list of jaxii.Stage, not {stages!r}.")
-        for name in ("weights", "cluster"):
-            if not isinstance(getattr(self, name), str | None):
-                raise OptionError(f"{name}= takes the name of a column of the data.")
         if self.optimizer is not None and not (
             hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")
         ):
@@ -122,8 +129,8 @@ class Options:
             early = list(self.schedule[:-1])
         elif traits.smoothed:
             # A wide first λ reaches across the flat parts of the criterion around a poor start.
-            widths = [width for width in (0.25, 0.04) if width > smoothing] or [smoothing]
-            early = [Stage(min(count, 10), width) for width in widths]
+            wider = [wide for wide in (0.25, 0.04) if wide > smoothing] or [smoothing]
+            early = [Stage(min(count, 10), wide) for wide in wider]
         else:
             early = [Stage(10)] if count > 20 and traits.random else []
         return tuple(
@@ -166,5 +173,5 @@ def default_smoothing(simulations: int, cells: int, extrapolated: bool) -> float
 
     Few simulations need a wider λ to keep the criterion smooth, and extrapolation affords one.
     """
-    width = 0.25 / math.sqrt(cells) * max(100 / simulations, 1) ** 0.2
-    return float(f"{min(width, 0.03) * (4 if extrapolated else 1):.2g}")
+    bandwidth = 0.25 / math.sqrt(cells) * max(100 / simulations, 1) ** 0.2
+    return float(f"{min(bandwidth, 0.03) * (4 if extrapolated else 1):.2g}")

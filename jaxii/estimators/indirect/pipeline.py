@@ -1,14 +1,17 @@
 """From parameters to statistics: the pure functions that every metric and estimator shares."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxii.auxiliary.base import AuxiliaryModel, Vector
 from jaxii.frames.sample import Sample, replace
+from jaxii.numerics.linalg import Numbers
 from jaxii.params import Params
 from jaxii.simulation.loop import Loop
 from jaxii.simulation.simulator import Simulator
@@ -25,10 +28,10 @@ class Observed(NamedTuple):
         influence: Each unit's or cluster's influence on the score.
     """
 
-    beta: Any
-    target: Any
-    slope: Any
-    influence: Any
+    beta: Numbers
+    target: Numbers
+    slope: Numbers
+    influence: Numbers
 
 
 class Pipeline(eqx.Module):
@@ -42,7 +45,7 @@ class Pipeline(eqx.Module):
 
     simulator: Simulator
     auxiliary: AuxiliaryModel
-    clusters: Any
+    clusters: np.ndarray | None
     scores: bool = eqx.field(static=True)
     ratio: float = eqx.field(static=True)
 
@@ -53,11 +56,10 @@ class Pipeline(eqx.Module):
 
         def at(scale: ArrayLike) -> Vector:
             sample = (self._pool if pooled else self.simulator.run)(params, draws, scale)
-            return (
-                self.auxiliary.score(beta, sample)
-                if self.scores
-                else self.auxiliary.fit(sample, beta)
-            )
+            auxiliary = self.auxiliary
+            found = auxiliary.score(beta, sample) if self.scores else auxiliary.fit(sample, beta)
+            chex.assert_equal_shape([found, beta])
+            return found
 
         if not self.ratio:
             return at(smoothing)
@@ -81,26 +83,28 @@ class Pipeline(eqx.Module):
             return influence
         return jnp.zeros_like(influence).at[..., self.clusters].add(influence)
 
-    def observe(self) -> tuple[Observed, Any]:
+    def observe(self) -> tuple[Observed, PyTree]:
         """Fit the auxiliary model to the data, and digest them for `likelihood`."""
         data, auxiliary = self.simulator.data, self.auxiliary
         beta = auxiliary.fit(data, None)
         influence = self._clustered(auxiliary.influence(beta, data))
+        chex.assert_shape(beta, (len(auxiliary.labels.names),))
+        chex.assert_shape(influence, (len(beta), data.shape[-1]))
         if self.scores:
             return Observed(beta, auxiliary.score(beta, data), jnp.eye(len(beta)), influence), None
         slope = -jax.jacfwd(auxiliary.score)(beta, data)
         return Observed(beta, beta, slope, influence), auxiliary.digest(data)
 
-    def likelihood(self, beta: Vector, digest: Any) -> tuple[Array, Array, Array]:
+    def likelihood(self, beta: Vector, digest: PyTree) -> tuple[Array, Array, Array]:
         """The observed data's auxiliary log-likelihood at `beta`, its gradient and its Hessian."""
         data = self.simulator.data
         return newton.derivatives(
             lambda point: self.auxiliary.loglik_given(point, data, digest), beta
         )
 
-    def draw(self, root: Array, indices: Array) -> PyTree:
+    def draw(self, stream: Array, indices: Array) -> PyTree:
         """The shocks of some simulations."""
-        return self.simulator.draw(root, indices)
+        return self.simulator.draw(stream, indices)
 
     def linearise(
         self,
@@ -109,14 +113,14 @@ class Pipeline(eqx.Module):
         draws: PyTree,
         count: Array,
         singly: Array,
-        width: int,
+        vectorised: int,
         pooled: bool,
     ) -> Float[Array, "simulations 1+parameters statistics"]:
         """The statistics of the first `count` simulations in `draws`, and their derivatives.
 
-        `point` is the parameters, then λ. Simulations are mapped `width` at a time, so that their
-        intermediate values stay in cache. Unless `singly`, only the sum of the derivatives over
-        the simulations has a meaning.
+        `point` is the parameters, then λ. Only `vectorised` simulations are mapped at a time, so
+        that their intermediate values stay in cache. Unless `singly`, only the sum of the
+        derivatives over the simulations has a meaning.
         """
 
         def one(draw: PyTree) -> tuple[Array, Array]:
@@ -131,33 +135,33 @@ class Pipeline(eqx.Module):
 
         if pooled:
             return jnp.concatenate(one(draws))[None]
-        if width == len(draws[1]):
+        if vectorised == len(draws[1]):
             return jnp.concatenate(jax.vmap(one)(draws), 1)
-        loop = Loop(one, draws, width, self.simulator.data.shape[-1], count)
-        groups = -(-count // width)
+        loop = Loop(one, draws, vectorised)
+        groups = -(-count // vectorised)
         stride = jnp.where(singly, 1, groups)
 
         def block(number: Array, done: tuple[Array, Array]) -> tuple[Array, Array]:
-            first = number * stride * width
-            last = jnp.minimum(first + stride * width, count)
+            first = number * stride * vectorised
+            last = jnp.minimum(first + stride * vectorised, count)
             values, totals, sizes = loop.run(first, last, done[0])
             slopes = jax.vmap(loop.finish)(totals, sizes)
             return values, done[1].at[number].set(slopes)
 
-        rows = len(draws[1]) // width, width
+        rows = len(draws[1]) // vectorised, vectorised
         empty = jnp.zeros((*rows, 1, len(beta))), jnp.zeros((*rows, len(point) - 1, len(beta)))
         done = jax.lax.fori_loop(0, groups // stride, block, empty)
         return jnp.concatenate(done, 2).reshape(-1, len(point), len(beta))
 
     def influence(
-        self, beta: Vector, point: Array, draws: PyTree, first: Array, last: Array, width: int
+        self, beta: Vector, point: Array, draws: PyTree, first: Array, last: Array, vectorised: int
     ) -> Float[Array, "statistics units"]:
         """Each unit's influence, summed over the simulations from `first` up to `last`."""
         simulator, auxiliary, data = self.simulator, self.auxiliary, self.simulator.data
         params = simulator.params(point[:-1])
 
         def first_stage(factors: Array) -> Params:
-            return simulator.model.first_stage(replace(data, weights=data.weights * factors))
+            return simulator.first_stage(replace(data, weights=data.weights * factors))
 
         ones = jnp.ones(data.shape[-1])
         early = first_stage(ones)
@@ -173,6 +177,6 @@ class Pipeline(eqx.Module):
                 influence += jnp.tensordot(slope, reach[name], slope.ndim - 1)
             return None, influence
 
-        loop = Loop(one, draws, width)
+        loop = Loop(one, draws, vectorised)
         _, totals, sizes = loop.run(first, last, None)
         return self._clustered(loop.finish([total.sum(0) for total in totals], sizes.sum()))

@@ -1,20 +1,29 @@
 """Checks that need a first evaluation, and the search for a cause when one of them fails."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxii._backend import compiling
 from jaxii.errors import DataError, IdentificationError, ModelError, OptionError, listing
+from jaxii.estimators.indirect import dependence
 from jaxii.estimators.indirect.criterion import Criterion
-from jaxii.estimators.indirect.setup import Setup
+from jaxii.estimators.indirect.design import Design
+from jaxii.estimators.indirect.engine import Binding
 from jaxii.frames.table import check_binary
 from jaxii.numerics import linalg
 from jaxii.simulation.simulator import Simulator
+from jaxii.solvers.gauss_newton import Local
 
+NO_FORWARD_MODE = (
+    "The simulator calls a jax.custom_vjp function, which has no forward-mode derivative. Give it "
+    "a jax.custom_jvp instead or, in diffrax, pass adjoint=diffrax.ForwardMode()."
+)
+NO_DERIVATIVE = (
+    "The simulator passes the parameters to a callback, which has no derivative. Give it a "
+    "jax.custom_jvp."
+)
 _HARD = (
     "as a hard indicator does (u > 0, jnp.where, argmax, round), so it has no gradient there. "
     "Use smooth.step(u) or smooth.choice(utilities)."
@@ -23,14 +32,14 @@ _HARD = (
 
 def check_observed(criterion: Criterion) -> None:
     """Refuse statistics that cannot be computed on the data, or that are too few."""
-    setup, observed = criterion.setup, criterion.engine.observed
-    names, labels = np.array(setup.names, object), setup.pipeline.auxiliary.labels
+    design, observed = criterion.design, criterion.engine.observed
+    names, labels = np.array(design.names, object), design.pipeline.auxiliary.labels
     failed = ~np.isfinite(observed.beta[0])
     failed = failed if failed.any() else ~linalg.finite(observed.influence[0], 1)
     if failed.any():
         raise DataError(
             f"Statistics {listing(names[failed])} cannot be computed on the observed data. "
-            + setup.pipeline.auxiliary.trouble(int(failed.argmax()))
+            + design.pipeline.auxiliary.trouble(int(failed.argmax()))
         )
     spread = np.sqrt(np.square(observed.influence[0]).sum(-1))
     still = (spread <= 1e-14 * np.abs(observed.target[0])) & ~labels.redundant
@@ -40,7 +49,7 @@ def check_observed(criterion: Criterion) -> None:
             "the data, as for a choice that nobody makes, or a Statistic ignores its weights. "
             "Drop or mend them."
         )
-    kept, free = criterion.initial.kept[0], setup.space.free_labels
+    kept, free = criterion.initial.kept[0], design.space.free_labels
     if kept.sum() < len(free):
         raise IdentificationError(
             f"There are fewer independent statistics ({kept.sum()}) than parameters ({len(free)}): "
@@ -51,18 +60,21 @@ def check_observed(criterion: Criterion) -> None:
 
 def check_start(criterion: Criterion) -> np.ndarray:
     """Where to start. Refuses a simulator that fails there, or that a parameter does not move."""
-    setup, stage, start = criterion.setup, criterion.setup.stages[0], criterion.setup.start
-    if setup.structural.traits.smoothed and not all(stage.smoothing for stage in setup.stages):
+    design, stage, start = criterion.design, criterion.design.stages[0], criterion.design.start
+    if design.structural.traits.smoothed and not all(stage.smoothing for stage in design.stages):
         raise OptionError(
             "At smoothing=0 the criterion is a step function with no gradient. Use a small "
             "positive λ, or leave it to the default."
         )
-    root = criterion.engine.roots[0]
-    _check_coding(setup, root)
-    saturated = setup.structural.traits.smoothed and _saturated(criterion, start)
+    found = dependence.of(design.pipeline)
+    if found.reverse_only or found.opaque:
+        raise ModelError(NO_FORWARD_MODE if found.reverse_only else NO_DERIVATIVE)
+    stream = criterion.engine.streams[0]
+    _check_coding(design, stream)
+    saturated = design.structural.traits.smoothed and _saturated(criterion, start)
     local = criterion.local(start[None], stage)
     if not local.finite[0]:
-        raise _not_finite(setup, root, local.detail)
+        raise _not_finite(design, stream, local.detail)
     responsive = local.detail.jacobian[0].any()
     if responsive:
         _check_statistics_move(criterion, local.detail)
@@ -73,13 +85,15 @@ def check_start(criterion: Criterion) -> np.ndarray:
     # A parameter may be idle just here, as a slope is when its scale starts at zero.
     for seed in range(3):
         if idle.any():
-            nearby = _nudged(setup, start, 0.5, seed)[None]
-            binding = criterion.engine.binding(nearby, 1.0, stage.simulations, setup.options.pooled)
+            nearby = _nudged(design, start, 0.5, seed)[None]
+            binding = criterion.engine.binding(
+                nearby, 1.0, stage.simulations, design.estimator.pooled
+            )
             idle &= ~linalg.tamed(binding.jacobian[0]).any(0)
     if idle.any():
-        names = listing(np.array(setup.space.free_labels, object)[idle])
-        moved = np.where(idle, _nudged(setup, start, 0.5, 0), start)
-        jumping = jumps(setup, root, start, moved)
+        names = listing(np.array(design.space.free_labels, object)[idle])
+        moved = np.where(idle, _nudged(design, start, 0.5, 0), start)
+        jumping = jumps(design, stream, start, moved)
         if jumping:
             raise ModelError(f"Simulated {listing(jumping)} jumps when {names} changes, {_HARD}")
         if not responsive:
@@ -88,22 +102,22 @@ def check_start(criterion: Criterion) -> np.ndarray:
             f"Parameter {names} has no effect on the statistics. Use it in the simulator, add "
             "statistics that respond to it, or hold it with fixed=."
         )
-    return start if setup.options.schedule else shrunk
+    return start if design.estimator.schedule else shrunk
 
 
-def _check_statistics_move(criterion: Criterion, binding: Any) -> None:
+def _check_statistics_move(criterion: Criterion, binding: Binding) -> None:
     """Refuse a statistic that changes with the parameters and yet has no derivative."""
-    setup, still = criterion.setup, ~binding.jacobian[0].any(1)
+    design, still = criterion.design, ~binding.jacobian[0].any(1)
     if not still.any():
         return
-    options = 1.0, setup.stages[0].simulations, setup.options.pooled
-    points = _nudged(setup, setup.start, 0.3, 0), _nudged(setup, setup.start, 0.3, 1)
+    options = 1.0, design.stages[0].simulations, design.estimator.pooled
+    points = _nudged(design, design.start, 0.3, 0), _nudged(design, design.start, 0.3, 1)
     first, second = (criterion.engine.binding(point[None], *options) for point in points)
     still &= ~first.jacobian[0].any(1) & ~second.jacobian[0].any(1)
     still &= np.abs(first.mean[0] - second.mean[0]) > 1e-6 * np.abs(first.mean[0])
     if still.any():
         raise ModelError(
-            f"Statistics {listing(np.array(setup.names, object)[still])} have no gradient: they "
+            f"Statistics {listing(np.array(design.names, object)[still])} have no gradient: they "
             "compare or round a simulated outcome, as y > 0 does, or the simulator does. Have the "
             "simulator return that indicator as an outcome of its own, made with smooth.step."
         )
@@ -111,41 +125,43 @@ def _check_statistics_move(criterion: Criterion, binding: Any) -> None:
 
 def _saturated(criterion: Criterion, point: np.ndarray) -> bool:
     """Whether so few choices are in doubt that some derivative is zero or mostly noise."""
-    stage, engine = criterion.setup.stages[0], criterion.engine
-    request = point[None], stage.smoothing, stage.simulations, criterion.setup.options.pooled
+    stage, engine = criterion.design.stages[0], criterion.engine
+    request = point[None], stage.smoothing, stage.simulations, criterion.design.estimator.pooled
     slopes, binding = engine.slopes(*request)[0], engine.binding(*request)
     with np.errstate(all="ignore"):
         signal = np.square(binding.jacobian[0]).sum(0)
         return bool((slopes.var(0).sum(0) >= 0.1 * binding.each.shape[1] * signal).any())
 
 
-def _shrunk(criterion: Criterion, best: Any) -> tuple[np.ndarray, Any]:
+def _shrunk(criterion: Criterion, best: Local) -> tuple[np.ndarray, Binding]:
     """The start scaled toward zero by the power of ten that fits best among those with a gradient.
 
     A coefficient of 0.5 on income in dollars makes every choice certain, and leaves no gradient.
     """
-    setup, space = criterion.setup, criterion.setup.space
-    first = start = setup.start
-    bounds = (space.lower[space.free], space.upper[space.free])
+    design, space = criterion.design, criterion.design.space
+    first = start = design.start
+    bounds = space.bounds
     for power in range(1, 13):
-        point = space.interior(np.clip(setup.start * 10.0**-power, *bounds))
+        point = space.interior(np.clip(design.start * 10.0**-power, *bounds))
         saturated = _saturated(criterion, point)
-        local = criterion.local(point[None], setup.stages[0])
+        local = criterion.local(point[None], design.stages[0])
         usable = local.finite[0] and not saturated
         if usable and (start is first or local.value[0] < best.value[0]):
             start, best = point, local
     return start, best.detail
 
 
-def hard_outcomes(setup: Setup, root: np.ndarray, point: np.ndarray) -> str:
+def hard_outcomes(design: Design, stream: np.ndarray, point: np.ndarray) -> str:
     """A sentence on outcomes that jump near `point`, or nothing if there are none."""
-    jumping = jumps(setup, root, point, _nudged(setup, point, 0.01, 0))
-    return f"Simulated {listing(jumping)} jumps as the parameters change, {_HARD}" * bool(jumping)
+    jumping = jumps(design, stream, point, _nudged(design, point, 0.01, 0))
+    return (
+        f"Simulated {listing(jumping)} jumps as the parameters change, {_HARD}" if jumping else ""
+    )
 
 
-def jumps(setup: Setup, root: np.ndarray, first: np.ndarray, second: np.ndarray) -> list[str]:
+def jumps(design: Design, stream: np.ndarray, first: np.ndarray, second: np.ndarray) -> list[str]:
     """The outcomes that change between two points by far more than their derivatives allow."""
-    paths = _probe(setup, root, first, second)
+    paths = _probe(design, stream, first, second)
     return [
         name
         for name, (values, slopes) in paths.items()
@@ -153,28 +169,30 @@ def jumps(setup: Setup, root: np.ndarray, first: np.ndarray, second: np.ndarray)
     ]
 
 
-def _check_coding(setup: Setup, root: np.ndarray) -> None:
+def _check_coding(design: Design, stream: np.ndarray) -> None:
     """Catch an outcome coded 1/2 that the model simulates as 0/1, and a hard 0/1 simulator."""
-    reader = setup.structural.reader
+    reader = design.structural.reader
     for name in reader.matched:
         seen = reader.table.numbers(name)[reader.table.known(name)]
         low, high = seen.min(), seen.max()
         whole = low < high and high - low < 10 and (seen == np.round(seen)).all()
-        if not whole or ((low, high) == (0, 1) and setup.structural.traits.smoothed):
+        if not whole or ((low, high) == (0, 1) and design.structural.traits.smoothed):
             continue
         if (low, high) != (0, 1) and len(np.unique(seen)) == 2:
-            exact = _probe(setup, root, setup.start, setup.start)[name][0][2]
+            exact = _probe(design, stream, design.start, design.start)[name][0][2]
             if np.isin(exact, (0, 1)).all():
                 check_binary(name, seen)
-        plain = not setup.structural.traits.smoothed and not setup.structural.traits.weighted
-        if plain and name in jumps(setup, root, setup.start, _nudged(setup, setup.start, 0.1, 0)):
+        plain = not design.structural.traits.smoothed and not design.structural.traits.weighted
+        if plain and name in jumps(
+            design, stream, design.start, _nudged(design, design.start, 0.1, 0)
+        ):
             raise ModelError(f"Simulated {name!r} jumps as the parameters change, {_HARD}")
 
 
-def _not_finite(setup: Setup, root: np.ndarray, binding: Any) -> ModelError:
-    labels = setup.space.free_labels
-    at = ", ".join(f"{name}={value:.4g}" for name, value in zip(labels, setup.start, strict=True))
-    paths = _probe(setup, root, setup.start, setup.start)
+def _not_finite(design: Design, stream: np.ndarray, binding: Binding) -> ModelError:
+    labels = design.space.free_labels
+    at = ", ".join(f"{name}={value:.4g}" for name, value in zip(labels, design.start, strict=True))
+    paths = _probe(design, stream, design.start, design.start)
     for name, (values, _) in paths.items():
         if not np.isfinite(values[0]).all():
             return ModelError(
@@ -187,9 +205,9 @@ def _not_finite(setup: Setup, root: np.ndarray, binding: Any) -> ModelError:
         paths.pop("weights", None)
         ranges = [f"{k!r} from {v[0].min():.3g} to {v[0].max():.3g}" for k, (v, _) in paths.items()]
         return ModelError(
-            f"Statistics {listing(np.array(setup.names, object)[failed])} are NaN in simulations "
+            f"Statistics {listing(np.array(design.names, object)[failed])} are NaN in simulations "
             f"at the start values ({at}), the first of which has {', '.join(ranges)}. "
-            f"{setup.pipeline.auxiliary.trouble(int(failed.argmax()))} "
+            f"{design.pipeline.auxiliary.trouble(int(failed.argmax()))} "
             "Another start=, pooled=True or metric='lm' may help."
         )
     steep = np.array(labels, object)[~np.isfinite(binding.jacobian[0]).all(0)]
@@ -200,17 +218,17 @@ def _not_finite(setup: Setup, root: np.ndarray, binding: Any) -> ModelError:
     )
 
 
-def _nudged(setup: Setup, point: np.ndarray, size: float, seed: int) -> np.ndarray:
-    space = setup.space
+def _nudged(design: Design, point: np.ndarray, size: float, seed: int) -> np.ndarray:
+    space = design.space
     step = size * np.maximum(np.abs(point), 1.0)
     step *= np.random.default_rng(seed).uniform(0.5, 1.0, len(point)) * (-1) ** seed
     return point + np.clip(step, *((b[space.free] - point) / 2 for b in (space.lower, space.upper)))
 
 
-def _probe(setup: Setup, root: np.ndarray, first: np.ndarray, second: np.ndarray) -> Any:
+def _probe(design: Design, stream: np.ndarray, first: np.ndarray, second: np.ndarray) -> PyTree:
     """Outcomes in the used cells at both points, then exactly at the first, and their slopes."""
-    reader = setup.structural.reader
-    paths = compiling.call(_paths, setup.pipeline.simulator, root, first, second)
+    reader = design.structural.reader
+    paths = compiling.call(_paths, design.pipeline.simulator, stream, first, second)
     full = {name: np.broadcast_arrays(*paths[name], reader.used)[:2] for name in paths}
     return {
         name: tuple(part[..., reader.used] for part in full[name])
@@ -219,10 +237,10 @@ def _probe(setup: Setup, root: np.ndarray, first: np.ndarray, second: np.ndarray
     }
 
 
-def _paths(simulator: Simulator, root: Array, first: Array, second: Array) -> Any:
-    draws = jax.tree.map(lambda d: d[0], simulator.draw(root, jnp.zeros(1, jnp.uint32)))
+def _paths(simulator: Simulator, stream: Array, first: Array, second: Array) -> PyTree:
+    draws = jax.tree.map(lambda d: d[0], simulator.draw(stream, jnp.zeros(1, jnp.uint32)))
 
-    def outcomes(point: Array, smoothing: Array) -> Any:
+    def outcomes(point: Array, smoothing: Array) -> PyTree:
         def run(free: Array) -> dict[str, Array]:
             sample = simulator.run(simulator.params(free), draws, smoothing)
             return {"weights": sample.weights} | {k: v * 1.0 for k, v in sample.columns.items()}

@@ -1,19 +1,20 @@
 """The open core: the criterion and the binding function as functions of a parameter dict."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxii._backend.random import keys
 from jaxii.errors import ModelError, listing, spelled, unknown
-from jaxii.estimators.indirect import preflight, schedule, setup
+from jaxii.estimators.indirect import preflight
 from jaxii.estimators.indirect.criterion import Criterion
+from jaxii.estimators.indirect.estimator import Indirect
 from jaxii.estimators.indirect.objective import Objective
-from jaxii.estimators.indirect.options import Options
+from jaxii.estimators.indirect.options import Weighting
+from jaxii.frames.table import as_table
+from jaxii.inference.covariance import Covariance
 from jaxii.model import AbstractModel
 from jaxii.params import Params, Values
 
@@ -39,37 +40,24 @@ class Problem:
     def __init__(
         self,
         model: AbstractModel,
-        data: Any,
-        auxiliary: Any = None,
+        data: object,
+        auxiliary: object = None,
         *,
         metric: str = "wald",
-        weighting: Any = "optimal",
+        weighting: Weighting = "optimal",
         simulations: int | None = None,
         smoothing: float | None = None,
         weights: str | None = None,
         cluster: str | None = None,
-        covariance: Any = None,
+        covariance: Covariance | str | None = None,
         pooled: bool = False,
         extrapolate: bool | float = False,
         sampling: str = "independent",
         batch_size: int | None = None,
         seed: int = 0,
     ):
-        options = Options(
-            metric=metric,
-            weighting=weighting,
-            simulations=simulations,
-            smoothing=smoothing,
-            weights=weights,
-            cluster=cluster,
-            covariance=covariance,
-            pooled=pooled,
-            extrapolate=extrapolate,
-            sampling=sampling,
-            batch_size=batch_size,
-        )
-        built = setup.build(model, data, auxiliary, options)
-        criterion = schedule.begin(built, keys.stream(seed, keys.Purpose.SIMULATION)[None])
+        options = {k: v for k, v in locals().items() if k not in ("self", "model", "data", "seed")}
+        criterion = Indirect(**options).set_up(model, as_table(data)).criterion(seed)
         preflight.check_observed(criterion)
         self._open(criterion)
 
@@ -80,7 +68,7 @@ class Problem:
         return problem
 
     def _open(self, criterion: Criterion) -> None:
-        built, stage = criterion.setup, criterion.setup.stages[-1]
+        built, stage = criterion.design, criterion.design.stages[-1]
         self._objective, self._space = Objective.of(criterion, stage), built.space
         self._labels = labels = built.pipeline.auxiliary.labels
         scoreless = dataclasses.replace(self._objective.pipeline, scores=False)

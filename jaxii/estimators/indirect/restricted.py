@@ -12,7 +12,9 @@ from jaxii.numerics.linalg import apply
 from jaxii.solvers import gauss_newton
 from jaxii.solvers.gauss_newton import Local
 
-Constraint = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # value and Jacobian, by lane
+Constraint = Callable[
+    [np.ndarray], tuple[np.ndarray, np.ndarray]
+]  # value and Jacobian, by data set
 _STIFFNESS = 20.0  # Each round leaves 1/20² of the violation, and the problem stays well scaled.
 _ROUNDS = 8
 
@@ -21,7 +23,7 @@ class Restricted:
     """The optimally weighted criterion, with weights held at those of the unrestricted estimate.
 
     Only under these weights are its differences χ², so a fit by another metric or weighting is
-    first moved to this criterion's minimum. Every array has lanes first.
+    first moved to this criterion's minimum. The first axis of every array runs over the data sets.
 
     Attributes:
         point: The unrestricted minimum.
@@ -31,16 +33,16 @@ class Restricted:
 
     def __init__(self, criterion: Criterion, match: Match, point: np.ndarray):
         criterion.reweigh(Variance(match.omega, match.simulation_noise, match.kept), optimal=True)
-        setup, space = criterion.setup, criterion.setup.space
-        self.bounds = space.lower[space.free], space.upper[space.free]
-        self._local = functools.partial(criterion.local, stage=setup.stages[-1])
+        design, space = criterion.design, criterion.design.space
+        self.bounds = space.bounds
+        self._local = functools.partial(criterion.local, stage=design.stages[-1])
         self._tolerance, self._accepted = (
             10 * gauss_newton.tolerances()[0],
             5 * gauss_newton.tolerances()[1],
         )
         found = gauss_newton.minimise(self._local, point, self.bounds, self._tolerance)
         self.point, self.floor = found.point - found.step, 2 * found.local.value
-        inverse = linalg.left_inverse(criterion.root @ linalg.tamed(match.jacobian))
+        inverse = linalg.left_inverse(criterion.factor @ linalg.tamed(match.jacobian))
         self.covariance = inverse @ linalg.transpose(inverse)
 
     def under(
@@ -92,7 +94,7 @@ class Restricted:
         return self.under(lambda point: (point[:, index, None] - value, row), start)
 
     def limit(self, index: int, critical: float) -> float:
-        """Where the criterion has risen by `critical`², on the side of its sign, for one lane.
+        """Where the criterion has risen by `critical`², on the side of its sign, for one data set.
 
         The result is the parameter's bound, which may be infinite, if it never rises that far.
         """

@@ -1,43 +1,43 @@
 """Running the stages of a schedule."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from jaxii._backend import compiling
+from jaxii._backend.progress import Bar
 from jaxii.estimators.indirect import descent
-from jaxii.estimators.indirect.conclusion import Fits, conclude
+from jaxii.estimators.indirect.conclusion import Estimates, conclude
 from jaxii.estimators.indirect.criterion import Criterion
+from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.indirect.engine import Engine
 from jaxii.estimators.indirect.options import Stage
 from jaxii.estimators.indirect.pipeline import Pipeline
-from jaxii.estimators.indirect.setup import Setup
 from jaxii.solvers import gauss_newton
 
 _PILOT_TOLERANCE = 0.2  # An early stage only supplies a start and the weights.
 
 
 def begin(
-    setup: Setup,
-    roots: np.ndarray,
+    design: Design,
+    streams: np.ndarray,
     pipelines: Pipeline | None = None,
-    bar: Any = None,
+    bar: Bar | None = None,
     ahead: bool = False,
-) -> Any:
-    """Fit the auxiliary model to each lane's data. Without `pipelines`, all have `setup`'s."""
+) -> Criterion:
+    """Fit the auxiliary model to each data set. Without `pipelines`, all have `design`'s."""
     if pipelines is None:
-        pipelines = compiling.repeat(setup.pipeline, len(roots))
-    return Criterion(Engine(setup, pipelines, roots, bar, ahead), pipelines.auxiliary.labels)
+        pipelines = compiling.repeat(design.pipeline, len(streams))
+    return Criterion(Engine(design, pipelines, streams, bar, ahead), pipelines.auxiliary.labels)
 
 
-def run(criterion: Criterion, start: np.ndarray, diagnose: bool = True) -> Fits:
+def run(criterion: Criterion, start: np.ndarray, diagnose: bool = True) -> Estimates:
     """Estimate from `start`. `diagnose` also measures smoothing bias and the Jacobian's noise."""
-    setup = criterion.setup
-    *early, last = setup.stages
+    design = criterion.design
+    *early, last = design.stages
     if not early and criterion.adaptive and last.steps is None:
         early = [last]
-    point, iterations, options = start, 0, setup.options
+    point, iterations, options = start, 0, design.estimator
     # Far from the optimum the other metrics and weightings can lead astray, so the default
     # schedule finds its way with optimal weights.
     guided = not options.schedule and (options.metric == "lr" or not options.weighted("optimal"))
@@ -59,10 +59,12 @@ def run(criterion: Criterion, start: np.ndarray, diagnose: bool = True) -> Fits:
     return conclude(criterion, found, diagnose)
 
 
-def solve(criterion: Criterion, stage: Stage, start: np.ndarray, tolerance: float) -> Any:
+def solve(
+    criterion: Criterion, stage: Stage, start: np.ndarray, tolerance: float
+) -> gauss_newton.Solution:
     """Minimise the criterion of one stage."""
-    space, bar = criterion.setup.space, criterion.engine.bar
-    if criterion.setup.options.optimizer is not None:
+    space, bar = criterion.design.space, criterion.engine.bar
+    if criterion.design.estimator.optimizer is not None:
         return descent.descend(
             criterion, stage, start, max(tolerance, gauss_newton.tolerances()[1] / 2)
         )
@@ -71,5 +73,5 @@ def solve(criterion: Criterion, stage: Stage, start: np.ndarray, tolerance: floa
         bar.set_postfix_str(f"S={stage.simulations}, λ={stage.smoothing:g}: {state}", refresh=False)
 
     evaluate = functools.partial(criterion.local, stage=stage)
-    bounds = space.lower[space.free], space.upper[space.free]
+    bounds = space.bounds
     return gauss_newton.minimise(evaluate, start, bounds, tolerance, stage.steps, report=report)

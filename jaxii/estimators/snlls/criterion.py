@@ -6,20 +6,28 @@ Y·Y' over pairs of different simulations. Such products have no bias, however f
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxii._backend import compiling
+from jaxii._backend.random import keys
+from jaxii.errors import OptionError
+from jaxii.frames.reader import Function, placeholder
 from jaxii.frames.sample import Sample
 from jaxii.inference import covariance
 from jaxii.inference.covariance import Covariance
+from jaxii.model import Weighted
 from jaxii.numerics import linalg
-from jaxii.simulation.simulator import Simulator, StructuralModel
+from jaxii.numerics.linalg import Numbers
+from jaxii.params import Params
+from jaxii.simulation.simulator import Simulator
+from jaxii.simulation.structural import StructuralModel
 from jaxii.solvers.gauss_newton import Local
 
 _MOSTLY_NOISE = 1 / 3
@@ -36,14 +44,14 @@ class Sums(NamedTuple):
         wobble: How far that total, and its derivatives, differ from one simulation to the next.
     """
 
-    residual: Any
-    square: Any
-    slope: Any
-    odd: Any
-    cross: Any
-    outer: Any
-    mass: Any
-    wobble: Any
+    residual: Numbers
+    square: Numbers
+    slope: Numbers
+    odd: Numbers
+    cross: Numbers
+    outer: Numbers
+    mass: Numbers
+    wobble: Numbers
 
 
 class Regression(eqx.Module):
@@ -51,21 +59,22 @@ class Regression(eqx.Module):
 
     Attributes:
         weights: The weight of each cell, summing to one. Unused cells have none.
-        anchor: The free parameters at which the model's importance sampler draws, or None.
+        anchor: The free parameters at which the model's importance `sampler` draws, or None.
     """
 
     simulator: Simulator
-    weights: Any
-    smoothing: Any
-    anchor: Any
+    weights: np.ndarray
+    smoothing: np.ndarray
+    sampler: Function | None
+    anchor: np.ndarray | None
     outcome: str = eqx.field(static=True)
 
-    def seen(self, columns: Any) -> Array:
+    def seen(self, columns: Sample | Mapping[str, ArrayLike]) -> Array:
         """The outcome, which counts as zero where the model says that it is not observed."""
         gate = dict(self.simulator.data.gates).get(self.outcome)
-        return columns[self.outcome] * (1 if gate is None else columns[gate])
+        return jnp.asarray(columns[self.outcome]) * (1 if gate is None else columns[gate])
 
-    def simulate(self, free: Array, draws: Any, normalise: Array) -> tuple[Array, Array]:
+    def simulate(self, free: Array, draws: PyTree, normalise: Array) -> tuple[Array, Array]:
         """X in each cell, and the total weight of the rows that it averages."""
         simulator, data = self.simulator, self.simulator.data
         params = simulator.params(free)
@@ -73,9 +82,8 @@ class Regression(eqx.Module):
             sample: Sample = simulator.run(params, draws, self.smoothing)
             values, weights = self.seen(sample), sample.weights
         else:
-            sampler = simulator.model.importance_sample  # type: ignore[attr-defined]
-            with compiling.explained("importance_sample"):
-                rows = sampler(params, simulator.params(self.anchor), draws[0], data)
+            assert self.sampler is not None
+            rows = self.sampler(_sample, data, params, simulator.params(self.anchor), draws[0])
             values, weights = self.seen(rows.outcomes), rows.weights
         values, weights = jnp.broadcast_arrays(values, weights, data.weights)[:2]
         # A zero weight may still have a derivative, so only what is not finite is dropped.
@@ -85,14 +93,14 @@ class Regression(eqx.Module):
         )
         return total / jnp.where(normalise & (mass != 0), mass, 1.0), mass
 
-    def sums(self, root: Array, free: Array, span: Array, normalise: Array) -> Sums:
+    def sums(self, stream: Array, free: Array, span: Array, normalise: Array) -> Sums:
         """The sums over the simulations numbered from `span[0]` up to `span[1]`."""
         observed, used = self.seen(self.simulator.data).ravel(), self.weights > 0
 
         def add(index: Array, carry: tuple[Sums, Array]) -> tuple[Sums, Array]:
-            draws = jax.tree.map(lambda d: d[0], self.simulator.draw(root, index[None]))
+            draws = jax.tree.map(lambda d: d[0], self.simulator.draw(stream, index[None]))
 
-            def push(direction: Array) -> Any:
+            def push(direction: Array) -> PyTree:
                 return jax.jvp(lambda at: self.simulate(at, draws, normalise), [free], [direction])
 
             (value, mass), (slope, drift) = jax.vmap(push, out_axes=(None, 0))(jnp.eye(len(free)))
@@ -110,12 +118,36 @@ class Regression(eqx.Module):
         return jax.lax.fori_loop(span[0], span[1], add, first)[0]
 
 
+def freeze_sampler(structural: StructuralModel) -> Function:
+    """The model's `importance_sample`, as it is now."""
+    if not hasattr(structural.model, "importance_sample"):
+        raise OptionError(
+            "importance=True needs a model with an importance_sample method. A simulator can "
+            "also do its own importance sampling, by returning jaxii.Weighted rows."
+        )
+    layout = structural.space.layout
+
+    def probe(model: PyTree, data: Sample) -> Weighted:
+        params, anchor = (
+            {name: placeholder((role, name), shape) for name, shape, _ in layout.slices()}
+            for role in ("parameter", "anchor")
+        )
+        key = keys.key(placeholder("key", (4,), np.uint32), structural.generator)
+        return _sample(model, data, params, anchor, model.draw(key, data))
+
+    return structural.reader.trace(structural.model, probe, (layout.names, layout.shapes)).function
+
+
+def _sample(model: PyTree, data: Sample, params: Params, anchor: Params, draws: PyTree) -> Weighted:
+    with compiling.explained("importance_sample"):
+        return model.importance_sample(params, anchor, draws, data)
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """All that defines the criterion, apart from the model and the data.
 
     Attributes:
-        root: The root of the draws.
         clusters: The cluster of each unit, or None.
         groups: The number of independent units or clusters.
         anchor: As in `Regression`.
@@ -127,11 +159,11 @@ class Plan:
     outcome: str
     simulations: int
     smoothing: float
-    root: np.ndarray
     covariance: Covariance
-    clusters: Any
+    clusters: np.ndarray | None
     groups: int
-    anchor: Any = None
+    sampler: Function | None
+    anchor: np.ndarray | None = None
     two_draws: bool = False
     searching: bool = False
 
@@ -139,15 +171,16 @@ class Plan:
 class Detail(NamedTuple):
     """Each group's part of Q*, and a cell's mean simulated weight with its standard error."""
 
-    terms: Any
-    mass: Any
-    mass_error: Any
+    terms: Numbers
+    mass: Numbers
+    mass_error: Numbers
 
 
 class Criterion:
     """A `Plan` on a data set, as the solver sees it."""
 
-    def __init__(self, plan: Plan, structural: StructuralModel):
+    def __init__(self, plan: Plan, structural: StructuralModel, stream: np.ndarray):
+        self._stream = stream
         reader, self.plan, self._traits = structural.reader, plan, structural.traits
         self._shape, weights = reader.table.shape, (reader.weights * reader.used).ravel()
         self._weights = weights / weights.sum()
@@ -155,9 +188,14 @@ class Criterion:
             lambda s: s.data.weights, structural.simulator(), np.ones(self._shape)
         )
         regression = Regression(
-            simulator, self._weights, np.asarray(plan.smoothing), plan.anchor, plan.outcome
+            simulator,
+            self._weights,
+            np.asarray(plan.smoothing),
+            plan.sampler,
+            plan.anchor,
+            plan.outcome,
         )
-        self._kernel = compiling.Lanes(compiling.stack([regression])).kernel(Regression.sums)
+        self._kernel = compiling.Kernels(compiling.stack([regression])).compile(Regression.sums)
         self._count = plan.simulations if self._traits.random else 1
         self._normalise: bool | None = None if self._traits.weighted else False
         self._whitener: np.ndarray | None = None
@@ -176,7 +214,7 @@ class Criterion:
 
     def _sums(self, free: np.ndarray, first: int, count: int) -> Sums:
         span = np.array([[first, first + count]], np.uint32)
-        parts = self._kernel(self.plan.root[None], free, span, np.array([bool(self._normalise)]))
+        parts = self._kernel(self._stream[None], free, span, np.array([bool(self._normalise)]))
         return Sums(*(np.asarray(part, float)[0] for part in parts))
 
     def _pairs(self, product: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -212,7 +250,9 @@ class Criterion:
         jacobian = whitener @ slope @ keep
         return Local(residual @ residual / 2, residual, jacobian, noise, self._detail(sums))
 
-    def _identified(self, curvature: np.ndarray, halves: Any, count: int) -> np.ndarray:
+    def _identified(
+        self, curvature: np.ndarray, halves: tuple[np.ndarray, np.ndarray], count: int
+    ) -> np.ndarray:
         """A projection that removes the directions in which `curvature` is only simulation noise.
 
         Along such a direction the simulated mean moves, though the true one does not. `halves`

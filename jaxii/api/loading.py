@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 from jaxii.montecarlo.store import Store
 from jaxii.results import storage
@@ -10,7 +9,7 @@ from jaxii.results.result import Result
 from jaxii.results.study import MonteCarlo
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Result | MonteCarlo:
     """Read a `Result` from the file that `save` wrote, or a `MonteCarlo` from a store's folder.
 
     Nothing at `path` is executed. A damaged or newer file raises `StorageError`.

@@ -1,0 +1,94 @@
+"""Reading from traced code whether autodiff gives the slope of a simulated mean."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxii._backend.rewriting.program import MISSING, Atom, Equation, Jaxpr, inner, is_literal
+
+SCOPE = "differentiable"  # Code in a `jax.named_scope` of this name vouches for its derivative.
+_JUMPS = {"eq", "ne", "lt", "le", "gt", "ge", "eq_to", "lt_to", "le_to", "argmax", "argmin"}
+_JUMPS |= {"floor", "ceil", "round", "sign", "rem", "sort", "top_k", "stop_gradient"}
+_UNDIFFERENTIATED = {"pure_callback", "io_callback"}
+
+
+@dataclasses.dataclass
+class Dependence:
+    """How a function depends on its first argument.
+
+    Attributes:
+        jumps: It compares, sorts or rounds something that the argument moves.
+        reverse_only: It passes through a `custom_vjp`, which has no forward mode.
+        opaque: It passes through a callback, which has no derivative at all.
+    """
+
+    jumps: bool = False
+    reverse_only: bool = False
+    opaque: bool = False
+
+
+def analyse(function: Callable[..., PyTree], first: PyTree, *others: PyTree) -> Dependence:
+    """Trace `function(first, *others)`, and follow what `first` moves."""
+    jaxpr, found = jax.make_jaxpr(function)(first, *others).jaxpr, Dependence()
+    count = len(jax.tree.leaves(first))
+    try:
+        _follow(jaxpr, [place < count for place in range(len(jaxpr.invars))], found)
+    except MISSING:
+        found.jumps = True
+    return found
+
+
+def _follow(jaxpr: Jaxpr, moved: Sequence[bool], found: Dependence) -> list[bool]:
+    """Which results move, given which arguments do."""
+    moving = {variable for variable, moves in zip(jaxpr.invars, moved, strict=True) if moves}
+
+    def flags(atoms: Sequence[Atom]) -> list[bool]:
+        return [not is_literal(atom) and atom in moving for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        if any(operands := flags(equation.invars)):
+            results = _step(equation, operands, found)
+            moving.update(v for v, moves in zip(equation.outvars, results, strict=True) if moves)
+    return flags(jaxpr.outvars)
+
+
+def _step(equation: Equation, moved: list[bool], found: Dependence) -> list[bool]:
+    name, params, called = equation.primitive.name, equation.params, inner(equation)
+    real = [jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars]
+    if name == "custom_jvp_call" or SCOPE in str(equation.source_info.name_stack):
+        return real
+    found.reverse_only |= name == "custom_vjp_call"
+    found.opaque |= name in _UNDIFFERENTIATED
+    truncates = name == "convert_element_type" and not real[0]
+    found.jumps |= name in _JUMPS or truncates
+    if name == "cond":
+        return [
+            any(flags)
+            for flags in zip(*(_follow(c, moved[1:], found) for c in called), strict=True)
+        ]
+    if name == "scan":
+        return _loop(called[0], moved, params["num_consts"], params["num_carry"], found)
+    if name == "while":
+        tested, first = params["cond_nconsts"], params["body_nconsts"]
+        carried = _loop(params["body_jaxpr"].jaxpr, moved[tested:], first, len(real), found)
+        _follow(params["cond_jaxpr"].jaxpr, moved[:tested] + carried, found)
+        return carried
+    if len(called) == 1 and len(called[0].invars) == len(moved) and name != "custom_vjp_call":
+        results = _follow(called[0], moved, found)
+        return results if len(results) == len(real) else real
+    return real
+
+
+def _loop(
+    body: Jaxpr, moved: list[bool], first: int, carried: int, found: Dependence
+) -> list[bool]:
+    """Follow a loop's body until no more of its state starts to move."""
+    while True:
+        results, state = _follow(body, moved, found), moved[first : first + carried]
+        grown = [old or new for old, new in zip(state, results, strict=False)]
+        if grown == state:
+            return state + results[carried:]
+        moved = moved[:first] + grown + moved[first + carried :]

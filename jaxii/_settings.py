@@ -1,0 +1,47 @@
+"""The process's settings that bear on what JAX computes."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Iterator
+
+import jax
+import jaxlib
+import numpy as np
+
+SWITCH = "JAXII_REWRITES"
+# These releases hand reductions to a library that gets some wrong (jax issues 39103 and 39257).
+# pyproject.toml excludes them. If one is installed all the same, that pass is turned off.
+FAULTY_JAXLIB = jaxlib.__version__ in ("0.10.2", "0.11.0")
+FAULTY_PASS = "xla_cpu_experimental_ynn_fusion_type"
+
+
+def on_import() -> None:
+    """Switch to float64 unless told otherwise, and keep a faulty jaxlib from its faulty pass."""
+    if "JAX_ENABLE_X64" not in os.environ:
+        jax.config.update("jax_enable_x64", True)
+    flags = os.environ.get("XLA_FLAGS", "")
+    if FAULTY_JAXLIB and FAULTY_PASS not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --{FAULTY_PASS}=".strip()
+
+
+def rewrites() -> bool:
+    """Whether traced code may be rewritten for speed. It is read afresh for every fit."""
+    return os.environ.get(SWITCH, "1").strip().lower() not in ("0", "false", "no", "off")
+
+
+@contextlib.contextmanager
+def numpy_rules() -> Iterator[None]:
+    """Broadcast and promote types as NumPy does, however strict the user has made JAX."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@functools.cache
+def compiler_is_faulty() -> bool:
+    """Whether the faulty pass is on for a user's own `jit`, as it is if JAX started before us."""
+    if not FAULTY_JAXLIB:
+        return False
+    rows = np.outer(np.arange(40_000.0), [1, 0, 0])
+    squares = jax.jit(jax.vmap(lambda row: ((np.eye(3) @ row) ** 2).sum()))(rows)
+    return not np.allclose(squares, rows[:, 0] ** 2, rtol=1e-5)

@@ -1,0 +1,221 @@
+"""One fit, by each of the estimators, and one simulated data set."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import pandas as pd
+
+from jaxii._backend import parallel
+from jaxii._backend import progress as bars
+from jaxii._backend.random import keys
+from jaxii._backend.random.keys import Seed
+from jaxii.errors import OptionError, spelled, warn
+from jaxii.estimators.base import Estimator
+from jaxii.estimators.indirect.estimator import Indirect
+from jaxii.estimators.indirect.options import Optimizer, Stage, Weighting
+from jaxii.estimators.sml import SimulatedLikelihood
+from jaxii.estimators.snlls.estimator import SimulatedLeastSquares
+from jaxii.frames.table import as_table
+from jaxii.inference.covariance import Covariance
+from jaxii.model import AbstractModel
+from jaxii.params import Values
+from jaxii.results.result import Result
+from jaxii.simulation import structural
+
+
+@spelled
+def estimate(
+    model: AbstractModel,
+    data: object,
+    auxiliary: object = None,
+    *,
+    metric: str = "wald",
+    weighting: Weighting = "optimal",
+    simulations: int | None = None,
+    smoothing: float | None = None,
+    schedule: Sequence[Stage] | None = None,
+    start: Values | None = None,
+    fixed: Values | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    optimizer: Optimizer | None = None,
+    covariance: Covariance | str | None = None,
+    pooled: bool = False,
+    extrapolate: bool | float = False,
+    sampling: str = "independent",
+    batch_size: int | None = None,
+    devices: str | Sequence[jax.Device] | None = None,
+    progress: bool | None = None,
+    seed: Seed = 0,
+) -> Result:
+    """Estimate a structural model by indirect inference.
+
+    Args:
+        model: A `Model`, or one of `jaxii.models`.
+        data: A pandas or polars frame, a dict of arrays, a `Panel` or a `TimeSeries`.
+        auxiliary: The statistics to match. A built-in model has a default.
+        metric: `"wald"` matches the auxiliary estimates, `"lr"` maximises the data's auxiliary
+            likelihood at the simulated ones, and `"lm"` matches the scores (EMM).
+        weighting: `"optimal"`, `"diagonal"`, `"identity"` or a matrix. Not for `"lr"`.
+        simulations: S of the last stage. The default is 20 to 300, less for larger samples.
+        smoothing: λ of the last stage, in units of utility. The default is about 0.25/√rows.
+        schedule: A list of `Stage`s. The default starts with few simulations and a wide λ.
+        start: Start values by name, in place of the model's.
+        fixed: Values by name at which to hold some parameters.
+        weights: A column of sampling weights.
+        cluster: A column of clusters. A panel is clustered by unit without it.
+        optimizer: Optimizer | None optax transformation, in place of damped Gauss-Newton.
+        covariance: A `Covariance`, or its kind. The default is `"parzen"` for a time series and
+            `"independent"` otherwise.
+        pooled: Fit the auxiliary model once to all simulations, not to each. This holds all of
+            them in memory.
+        extrapolate: Remove the first-order smoothing bias by Richardson extrapolation from λ and
+            δλ. True takes δ = ½; a number is δ.
+        sampling: `"independent"`, `"antithetic"` or `"sobol"` draws.
+        batch_size: Simulations in each compiled call. It changes speed and memory, not results.
+        devices: `"all"`, or a list of JAX devices over which to spread the simulations.
+        progress: Whether to show a bar. By default a long fit does, in a terminal or a notebook.
+        seed: Determines the draws. The pair `(seed, r)` gives those of a study's replication r.
+    """
+    return _fit(Indirect, **locals())
+
+
+def infer(
+    model: AbstractModel, params: Values, data: object, auxiliary: object = None, **options: Any
+) -> Result:
+    """Standard errors, tests and diagnostics at parameters that were found elsewhere.
+
+    Args:
+        model: The structural model.
+        params: A value for every parameter, by name. They are not moved, and `converged` says
+            whether they satisfy the first-order condition.
+        data: As in `estimate`.
+        auxiliary: As in `estimate`.
+        **options: Those of `estimate` that define the estimator, such as `metric`, `weighting`,
+            `simulations` and `seed`.
+    """
+    for name in options.keys() & {"schedule", "start", "optimizer"}:
+        raise OptionError(f"infer does not search, so {name}= does not apply.")
+    space = structural.prepare(model, as_table(data))[1]
+    space.assign(options.get("fixed"), fix=True).assign(params, every=True)
+    still = [Stage(None, steps=0)]
+    fit = estimate(model, data, auxiliary, start=params, schedule=still, **options)._live()
+    # A bootstrap of this result should estimate, not stand still.
+    return Result(fit.record, dataclasses.replace(fit, setup=fit.setup.unscheduled()))  # type: ignore[attr-defined]
+
+
+@spelled
+def sml(
+    model: AbstractModel,
+    data: object,
+    *,
+    simulations: int = 50,
+    seed: int = 0,
+    start: Values | None = None,
+    fixed: Values | None = None,
+) -> Result:
+    """Estimate a probit model by simulated maximum likelihood, with the GHK simulator.
+
+    Standard errors are a sandwich of the Hessian and each unit's score. The result's `measures`
+    hold the `log_likelihood`, and the `log_likelihood_bias` that the simulation gives it.
+
+    Args:
+        model: A `DynamicProbit`, a `MultinomialProbit`, or any model with the methods
+            `likelihood` and `likelihood_rows`.
+        data: As in `estimate`.
+        simulations: The number of draws for each unit. The estimates have a bias in proportion
+            to its inverse, and the fit warns when that matters.
+        seed: Determines the draws.
+        start: Start values by name, in place of the model's.
+        fixed: Values by name at which to hold some parameters.
+    """
+    return _fit(SimulatedLikelihood, **locals())
+
+
+@spelled
+def snlls(
+    model: AbstractModel,
+    data: object,
+    *,
+    simulations: int = 20,
+    outcome: str | None = None,
+    importance: bool = False,
+    two_draws: bool = False,
+    smoothing: float | None = None,
+    start: Values | None = None,
+    fixed: Values | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    seed: int = 0,
+) -> Result:
+    """Fit a continuous outcome's simulated mean by least squares.
+
+    The criterion is the squared residual less the estimated variance of the simulated mean, which
+    makes the estimate consistent for any fixed S ≥ 2. The result's `measures` hold it, and R².
+
+    A model may define two methods for this estimator. `mean_equivalent()` returns a model with
+    the same conditional mean that is cheaper to simulate. `importance_sample(params, anchor,
+    draws, data)` returns `Weighted` rows drawn at the parameters `anchor`.
+
+    Args:
+        model: A `Model`, or one of `jaxii.models`.
+        data: A frame, a `Panel` or a `TimeSeries`.
+        simulations: S, the number of simulations of each row.
+        outcome: The column to fit, if the model simulates several continuous ones.
+        importance: Estimate again with the model's importance sampler, anchored at the first
+            estimate. The criterion is then smooth even where the simulator has kinks.
+        two_draws: Gouriéroux and Monfort's variant, which makes the residual orthogonal to
+            derivatives from a second set of S simulations.
+        smoothing: λ, if the simulator calls `smooth`. The default is that of `estimate`.
+        start: Start values by name, in place of the model's.
+        fixed: Values by name at which to hold some parameters.
+        weights: A column of sampling weights.
+        cluster: A column of clusters. A panel is clustered by unit without it.
+        seed: Determines the draws.
+    """
+    return _fit(SimulatedLeastSquares, **locals())
+
+
+@spelled
+def simulate(model: AbstractModel, params: Values, data: object, *, seed: Seed = 0) -> pd.DataFrame:
+    """Generate one data set from a model, with exact outcomes.
+
+    Args:
+        model: The structural model.
+        params: A value for every parameter, by name. A fit's `.params` will do.
+        data: The covariates: a frame, a `Panel` or a `TimeSeries`. If it holds the outcomes
+            already, a cell that is missing there stays missing.
+        seed: Determines the shocks. They never coincide with those of `estimate`. The pair
+            `(seed, r)` gives those of a study's replication r.
+
+    Returns:
+        The frame, in its own row order, with the outcome columns added or replaced.
+    """
+    table, joined = structural.on_covariates(model, params, as_table(data))
+    return model.to_frame(table, joined.generate(keys.stream(seed, keys.Purpose.DATA)))
+
+
+ESTIMATORS: dict[object, type[Estimator]] = {
+    estimate: Indirect,
+    sml: SimulatedLikelihood,
+    snlls: SimulatedLeastSquares,
+}
+
+
+@parallel.one_blas_thread()
+def _fit(
+    kind: type[Estimator],
+    model: AbstractModel,
+    data: object,
+    seed: Seed,
+    progress: bool | None = False,
+    **options: Any,
+) -> Result:
+    setup = kind(**options).set_up(model, as_table(data))
+    with bars.bar(progress, "estimating", "simulations") as bar:
+        fit = setup.fit(seed, bar)
+    for warning in fit.warnings:
+        warn(type(warning), str(warning))
+    return Result(fit.record, fit)

@@ -1,0 +1,160 @@
+"""Indirect inference as an estimator: on one data set, or on many in one compiled call."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Self
+
+import equinox as eqx
+import numpy as np
+
+from jaxii._backend import compiling, parallel
+from jaxii._backend.progress import Bar
+from jaxii._backend.random import keys
+from jaxii._backend.random.keys import Seed
+from jaxii.estimators import record
+from jaxii.estimators.base import Fit
+from jaxii.estimators.indirect import batching, descent, design, preflight, report, schedule
+from jaxii.estimators.indirect.criterion import Criterion, Variance
+from jaxii.estimators.indirect.design import Design
+from jaxii.estimators.indirect.options import Options
+from jaxii.estimators.indirect.pipeline import Pipeline
+from jaxii.estimators.record import Replication
+from jaxii.frames.reader import Traced
+from jaxii.frames.table import Table
+from jaxii.model import AbstractModel
+from jaxii.numerics import linalg
+
+_WILD_STEP = 2.0  # standard errors
+_IDENTIFYING = ("metric", "weighting", "fixed", "weights", "cluster", "pooled", "extrapolate")
+
+
+class Indirect(Options):
+    """The options of `jaxii.estimate`."""
+
+    def set_up(
+        self, model: AbstractModel, data: Table, traced: Traced | None = None
+    ) -> "IndirectSetup":
+        return design.build(IndirectSetup, self, model, data, traced)
+
+    def seed_of(self, seed: int, replication: int) -> Seed:
+        return seed, replication
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class IndirectSetup(Design):
+    """A design that can be fitted. After a fit, `variance` is that behind its last weights."""
+
+    variance: Variance | None = None
+
+    def fit(self, seed: Seed, bar: Bar | None = None) -> Fit:
+        criterion = schedule.begin(self, _streams([seed]), bar=bar, ahead=True)
+        preflight.check_observed(criterion)
+        start = preflight.check_start(criterion)
+        estimates = schedule.run(criterion, start[None])
+        made, warnings = report.describe(criterion, start, estimates)
+        ended = dataclasses.replace(self.at(estimates.point[0]), variance=criterion.variance)
+        return Fit(made, ended, seed, warnings)
+
+    def criterion(self, seed: Seed) -> Criterion:
+        """The criterion, with a fit's last weights. It is made again, since it holds the draws."""
+        criterion = schedule.begin(self, _streams([seed]))
+        if criterion.adaptive and self.variance is not None:
+            criterion.reweigh(self.variance)
+        return criterion
+
+    def unscheduled(self) -> Self:
+        """The same with the default schedule."""
+        estimator = dataclasses.replace(self.estimator, schedule=None)
+        stages = estimator.stages(self.structural.traits, self.cells)
+        return dataclasses.replace(self, estimator=estimator, stages=stages)
+
+    @parallel.one_blas_thread()
+    def checked(self, seed: Seed) -> Self:
+        criterion = self.criterion(seed)
+        preflight.check_observed(criterion)
+        preflight.check_start(criterion)
+        return self
+
+    def capacity(self, asked: int | None) -> int:
+        if self.estimator.optimizer is not None or self.devices:
+            return 1
+        return asked or batching.capacity(self)
+
+    def fit_each(
+        self, setups: Sequence[Self], seeds: Sequence[Seed], capacity: int
+    ) -> Iterator[Replication]:
+        done: dict[int, Replication] = {}
+        kinds = [compiling.signature(setup.pipeline) for setup in setups]
+        for kind in dict.fromkeys(kinds):
+            places = [place for place, own in enumerate(kinds) if own == kind]
+            padded = [*places, *[places[0]] * (capacity - len(places))]
+            pipelines = compiling.stack([setups[place].pipeline for place in padded])
+            # One schedule serves all, so that no result depends on which data sets share a call.
+            common = dataclasses.replace(self, pipeline=setups[places[0]].pipeline)
+            found = common._fit_stack(pipelines, [seeds[place] for place in padded])
+            done.update(zip(places, found, strict=False))
+        return (done[place] for place in range(len(setups)))
+
+    @property
+    def swaps_outcomes(self) -> bool:
+        return not self.structural.traits.weighted
+
+    def fit_outcomes(
+        self, outcomes: dict[str, np.ndarray], seeds: Sequence[Seed]
+    ) -> Iterator[Replication]:
+        data, pipelines = self.pipeline.simulator.data, compiling.repeat(self.pipeline, len(seeds))
+        columns = dict(pipelines.simulator.data.columns)
+        for name in outcomes.keys() & columns.keys():
+            values, gate = outcomes[name], dict(data.gates).get(name)
+            values = values if gate is None else np.where(outcomes[gate] > 0, values, 0.0)
+            columns[name] = np.where(data.masks[name], values, columns[name])
+        pipelines = eqx.tree_at(lambda p: p.simulator.data.columns, pipelines, columns)
+        return self._fit_stack(pipelines, seeds)
+
+    def fit_reweighted(self, factors: np.ndarray, seed: Seed) -> Iterator[Replication]:
+        weights = np.stack([self.pipeline.simulator.data.weights * own for own in factors])
+        pipelines = compiling.repeat(self.pipeline, len(factors))
+        pipelines = eqx.tree_at(lambda p: p.simulator.data.weights, pipelines, weights)
+        return self._fit_stack(pipelines, [seed] * len(factors))
+
+    def identity(self, seed: Seed) -> dict[str, object]:
+        options, labels = self.estimator, self.pipeline.auxiliary.labels
+        observed = self.criterion(seed).engine.observed.beta[0]
+        smoothed = self.structural.traits.smoothed
+        return {name: getattr(options, name) for name in (*_IDENTIFYING, "sampling")} | {
+            "estimator": "estimate",
+            "covariance": self.covariance,
+            "optimizer": descent.trial_steps(options.optimizer),
+            "start": self.start,
+            "simulations": [stage.simulations for stage in self.stages],
+            "smoothing": [stage.smoothing for stage in self.stages if smoothed],
+            "schedule steps": [stage.steps for stage in self.stages],
+            "auxiliary statistics": self.names,
+            "auxiliary values": labels.basis @ observed + labels.offset,
+        }
+
+    def _fit_stack(self, pipelines: Pipeline, seeds: Sequence[Seed]) -> Iterator[Replication]:
+        """What `fit` does, less its report, for stacked data sets. A failure spares the others."""
+        criterion = schedule.begin(batching.among(self, len(seeds)), _streams(seeds), pipelines)
+        try:
+            found = schedule.run(criterion, np.tile(self.start, (len(seeds), 1)), diagnose=False)
+        except np.linalg.LinAlgError as error:
+            if len(seeds) == 1:
+                return iter([record.failed(error, self.space)])
+            alone = (compiling.stack([compiling.pick(pipelines, i)]) for i in range(len(seeds)))
+            return itertools.chain(*map(self._fit_stack, alone, zip(seeds)))
+        space, (statistic, df), lost = self.space, found.match.j_statistic(), np.isnan(found.gap)
+        values = space.full(np.where(lost[:, None], np.nan, found.point))
+        errors = np.zeros_like(values)
+        errors[:, space.free] = np.sqrt(np.abs(linalg.diagonal(found.match.covariance)))
+        # A set number of steps defines the estimator, so only a wild last step counts against it.
+        stopped = bool(self.stages[-1].steps) & (found.gap < _WILD_STEP)
+        reasons = record.failure(found.converged | stopped, errors)
+        reasons = np.where(lost, "the statistics are not finite", reasons).tolist()
+        tests = statistic.tolist(), df.tolist()
+        return map(Replication, values, errors, *tests, itertools.repeat(0.0), reasons)
+
+
+def _streams(seeds: Sequence[Seed]) -> np.ndarray:
+    return keys.streams(seeds, keys.Purpose.SIMULATION)

@@ -1,0 +1,182 @@
+"""Putting an indirect inference fit into words: its record, its notes and its warnings."""
+
+import numpy as np
+
+from jaxii.errors import (
+    ConvergenceWarning,
+    EstimationWarning,
+    IdentificationWarning,
+    SimulationWarning,
+    listing,
+)
+from jaxii.estimators import record
+from jaxii.estimators.indirect import preflight
+from jaxii.estimators.indirect.conclusion import Estimates
+from jaxii.estimators.indirect.criterion import Criterion
+from jaxii.estimators.indirect.design import Design
+from jaxii.estimators.record import Record
+from jaxii.inference import diagnostics
+from jaxii.inference.match import Match
+from jaxii.numerics import linalg
+
+_BIAS_MATTERS = 0.3  # standard errors, at which a 95% interval covers 94%
+_NOISE_MATTERS = 0.2
+_METRICS = {"wald": "Wald", "lr": "LR", "lm": "LM (scores)"}
+
+
+def describe(
+    criterion: Criterion, start: np.ndarray, fits: Estimates
+) -> tuple[Record, tuple[EstimationWarning, ...]]:
+    """The record of a single fit, and its warnings."""
+    design, match, point = criterion.design, fits.match.pick(0), fits.point[0]
+    reader, labels = design.structural.reader, design.space.free_labels
+    found = diagnostics.identification(
+        match.whitener @ linalg.tamed(match.jacobian), labels, match.jacobian_noise
+    )
+    warnings = [
+        *_solver_warnings(criterion, start, fits),
+        *record.identification_warnings(found),
+        *_collinear(criterion),
+        *([] if found.confounded else _simulation_warnings(design, match)),
+    ]
+    made = Record(
+        method="indirect inference",
+        model=type(design.structural.model).__name__,
+        outcome=", ".join(reader.matched),
+        layout=design.space.layout,
+        values=design.space.full(point),
+        covariance=match.covariance,
+        converged=bool(fits.converged[0]),
+        gap=float(fits.gap[0]),
+        objective=float(fits.objective[0]),
+        iterations=int(fits.iterations[0]),
+        rows=design.cells,
+        identification=found,
+        details=record.describe_data(reader, design.estimator.weights) | _details(design, match),
+        warnings=tuple(map(str, warnings)),
+        notes=_notes(criterion, start, match),
+        statistics=design.names,
+        match=match,
+    )
+    return made, tuple(warnings)
+
+
+def _details(design: Design, match: Match) -> dict[str, str]:
+    options, stage, traits = design.estimator, design.stages[-1], design.structural.traits
+    weighting = options.weighting if isinstance(options.weighting, str) else "given"
+    metric = _METRICS[options.metric]
+    if options.metric != "lr":
+        metric += f", {weighting} weights"
+    simulations, errors = "none needed: there are no draws", diagnostics.simulation_error(match)
+    if traits.random:
+        ways = [f"S = {stage.simulations}"]
+        if options.sampling != "independent":
+            ways.append(options.sampling)
+        if options.pooled:
+            ways.append("pooled")
+        simulations = f"{', '.join(ways)} ({errors['simulation_share'].max():.1%} of variance)"
+    if traits.smoothed:
+        simulations += f"; λ = {stage.smoothing:g}{', extrapolated' if options.extrapolate else ''}"
+        simulations += f" (bias {np.abs(errors['bias_in_se']).max():.2f} s.e.)"
+    kind, table = design.covariance.kind, design.structural.reader.table
+    cluster = options.cluster or getattr(table, "unit", None)
+    if kind == "simulation":
+        covariance = "from the spread across simulations"
+    elif design.covariance.serial:
+        covariance = f"HAC, {kind.title()} kernel"
+    else:
+        covariance = f"{design.groups:,} clusters by {cluster}" if cluster else "independent rows"
+    return {
+        "Metric": f"{metric}; {len(design.names)} statistics, {len(design.start)} parameters",
+        "Simulations": simulations,
+        "Covariance": f"sandwich, {covariance}",
+    }
+
+
+def _solver_warnings(
+    criterion: Criterion, start: np.ndarray, fits: Estimates
+) -> list[EstimationWarning]:
+    design, point = criterion.design, fits.point[0]
+    if design.stages[-1].steps == 0:  # The user asked for inference at these very values.
+        if fits.gap[0] <= 1:
+            return []
+        text = (
+            f"These parameters are {fits.gap[0]:.2g} standard errors from this estimator's "
+            "optimum. The standard errors are those that the estimator would have here."
+        )
+        return [ConvergenceWarning(text)]
+    advice = "Try another start=, more simulations, a larger smoothing or more steps."
+    if not fits.converged[0]:
+        advice = preflight.hard_outcomes(design, criterion.engine.streams[0], point) or advice
+    return record.solver_warnings(
+        design.space.free_labels,
+        bool((start != point).any()),
+        fits.converged[0],
+        fits.gap[0],
+        fits.on_bound[0],
+        advice,
+    )
+
+
+def _collinear(criterion: Criterion) -> list[EstimationWarning]:
+    names, kept = criterion.design.names, criterion.initial.kept[0]
+    repeated = np.flatnonzero(~kept & ~criterion.design.pipeline.auxiliary.labels.redundant)
+    if not len(repeated):
+        return []
+    partners = linalg.partners(criterion.initial.omega[0], kept, repeated[0])
+    text = (
+        f"Statistics {listing(names[i] for i in repeated)} are collinear with others (the first "
+        f"with {listing(names[i] for i in partners)}). They get no optimal weight and no degree of "
+        "freedom in the J test. Remove them."
+    )
+    return [IdentificationWarning(text)]
+
+
+def _simulation_warnings(design: Design, match: Match) -> list[EstimationWarning]:
+    errors, labels = diagnostics.simulation_error(match), design.space.free_labels
+    bias, share = np.abs(errors["bias_in_se"]), errors["simulation_share"]
+    warnings: list[EstimationWarning] = []
+    # With few simulations the estimate of the bias is itself noisy, by about this much.
+    stage = design.stages[-1]
+    allowance = np.sqrt(stage.smoothing / min(stage.simulations, 20))
+    if bias.max() > _BIAS_MATTERS + allowance:
+        text = (
+            f"Smoothing biases {labels[bias.argmax()]!r} by about {bias.max():.2g} standard errors "
+            f"at λ = {stage.smoothing:g}. Lower smoothing, or pass extrapolate=True."
+        )
+        warnings.append(SimulationWarning(text))
+    if share.max() > _NOISE_MATTERS:
+        text = (
+            f"Simulation noise is {share.max():.0%} of the variance of {labels[share.argmax()]!r}. "
+            "The standard errors include it; more simulations remove it."
+        )
+        warnings.append(SimulationWarning(text))
+    return warnings
+
+
+def _notes(criterion: Criterion, start: np.ndarray, match: Match) -> tuple[str, ...]:
+    design, notes = criterion.design, []
+    expected = design.pipeline.auxiliary.labels.redundant | criterion.initial.kept[0]
+    implied = np.flatnonzero(~match.kept & expected)
+    if len(implied):
+        optimal = criterion.adaptive and design.estimator.weighted("optimal")
+        where = "the optimal weights or " if optimal else ""
+        notes.append(
+            f"Given the regressors, the other statistics determine "
+            f"{listing(design.names[i] for i in implied)}: no part in {where}the J test."
+        )
+    usable = design.structural.usable
+    if design.structural.reader.table.ordered:
+        inside = np.maximum.accumulate(usable, 0) & np.maximum.accumulate(usable[::-1], 0)[::-1]
+        if (inside & ~usable).any():
+            notes.append(
+                f"{(inside & ~usable).sum():,} periods inside a history lack covariates. They are "
+                "in no statistic; the simulator passes through them at the unit's mean covariates."
+            )
+    if (design.start != design.space.values[design.space.free]).any():
+        notes.append("Start values that lay on a bound were moved just inside it.")
+    if (start != design.start).any():
+        notes.append("The start values left no usable gradient, so they were scaled toward zero.")
+    if not np.isfinite(match.smoothing_shift).all():
+        notes.append("The smoothing bias is unknown: some exact simulations have no statistics.")
+    return tuple(notes)

@@ -1,0 +1,164 @@
+"""The plain data of a result: all that is printed, and all that is saved."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxii._backend.frozen import ChangedError
+from jaxii.errors import ConvergenceWarning, EstimationWarning, IdentificationWarning, listing
+from jaxii.frames.reader import Reader
+from jaxii.inference.diagnostics import Identification
+from jaxii.inference.match import Match
+from jaxii.params import Layout, Space
+
+Output = TypeVar("Output")
+
+
+class Replication(NamedTuple):
+    """What one of many data sets gave.
+
+    Attributes:
+        failure: Why the estimate cannot be used, or nothing.
+        transient: The failure came from the surroundings, and may not recur.
+    """
+
+    estimate: np.ndarray
+    se: np.ndarray
+    j_statistic: float = np.nan
+    j_df: int = 0
+    seconds: float = 0.0
+    failure: str = ""
+    transient: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """An estimate and what is known about it.
+
+    Attributes:
+        values: Every parameter, fixed ones included, in the order of `layout`.
+        covariance: That of the estimated ones.
+        gap: The Newton step that remains, in standard errors.
+        rows: The number of rows used.
+        details: Lines for the head of the summary, by label.
+        measures: Named numbers, such as a log-likelihood or an R².
+        warnings: Reasons not to trust it.
+        notes: Facts about the fit that are no cause for concern.
+        statistics: The names of the matched statistics, if the estimator matches any.
+    """
+
+    method: str
+    model: str
+    outcome: str
+    layout: Layout
+    values: np.ndarray
+    covariance: np.ndarray
+    converged: bool
+    gap: float
+    objective: float
+    iterations: int
+    rows: int
+    identification: Identification
+    details: dict[str, str] = dataclasses.field(default_factory=dict)
+    measures: dict[str, float] = dataclasses.field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    statistics: tuple[str, ...] = ()
+    match: Match | None = None
+
+    def replication(self) -> Replication:
+        """What a study keeps of it."""
+        se = np.zeros(len(self.values))
+        se[list(self.layout.free)] = np.sqrt(np.abs(np.diag(self.covariance)))
+        statistic, df = (0.0, 0) if self.match is None else self.match.j_statistic()
+        reason = str(failure(self.converged, se))
+        return Replication(self.values, se, float(statistic), int(df), failure=reason)
+
+
+def failure(converged: bool | np.ndarray, se: np.ndarray) -> np.ndarray:
+    """Why each of some estimates cannot be used, or nothing."""
+    identified = np.where(np.isfinite(se).all(-1), "", "not identified")
+    return np.where(converged, identified, "did not converge")
+
+
+def attempt(work: Callable[[], Output], space: Space) -> Output | Replication:
+    """What `work` returns, or a failed replication that tells of its error."""
+    try:
+        return work()
+    except ChangedError:
+        raise
+    except Exception as error:
+        return failed(error, space)
+
+
+def failed(error: Exception, space: Space) -> Replication:
+    """The replication that ended in an `error`."""
+    blank, reason = np.full(len(space.values), np.nan), f"{type(error).__name__}: {error}"
+    return Replication(blank, blank, failure=reason, transient=_transient(error))
+
+
+def _transient(error: BaseException | None) -> bool:
+    """Whether an error, or its cause, came from a disk, a network, memory or a lost worker."""
+    if error is None:
+        return False
+    outside = isinstance(error, OSError | EOFError | MemoryError | BrokenExecutor)
+    return outside or "RESOURCE_EXHAUSTED" in str(error) or _transient(error.__cause__)
+
+
+def solver_warnings(
+    labels: Sequence[str], moved: bool, converged: bool, gap: float, held: np.ndarray, advice: str
+) -> list[EstimationWarning]:
+    """What to say of a solver that ended `gap` standard errors short, or `held` by bounds."""
+    found: list[EstimationWarning] = []
+    if not converged:
+        if not np.isfinite(gap):
+            state = "the criterion is not finite where it stopped"
+        elif gap > 0.01:
+            state = f"a Newton step of {gap:.2g} standard errors remains"
+        else:
+            state = "where it stopped, the criterion is flat or too few statistics vary"
+        lead = "did not converge" if moved else "never moved from its start"
+        found.append(ConvergenceWarning(f"The fit {lead}: {state}. {advice}"))
+    if held.any():
+        text = (
+            f"The estimate of {listing(np.array(labels, object)[held])} lies on its bound, where "
+            "standard errors and tests do not hold. Widen the bound, or hold it with fixed=."
+        )
+        found.append(ConvergenceWarning(text))
+    return found
+
+
+def identification_warnings(found: Identification) -> list[EstimationWarning]:
+    """What to say of parameters that the data cannot tell apart."""
+    if not found.confounded:
+        return []
+    remedy = "Hold one with fixed=, or add statistics that respond to them."
+    if found.noise_share:
+        remedy = (
+            f"There, {min(found.noise_share, 1):.0%} of the apparent information is simulation "
+            f"noise, so the standard errors are too small. Raise simulations or smoothing. {remedy}"
+        )
+    return [IdentificationWarning(f"Not identified, or only weakly. {found} {remedy}")]
+
+
+def describe_data(reader: Reader, weights: str | None) -> dict[str, str]:
+    """The summary's lines on the rows that are used, and on those left out."""
+    table, used = reader.table, int(reader.used.sum())
+    left, reasons = table.present & ~reader.used, []
+    text = f"{used:,} of {used + left.sum():,} rows used"
+    if len(table.shape) == 2:
+        text += f"; {reader.used.any(0).sum():,} units over {table.shape[0]:,} periods"
+    lines = {"Data": f"{text}; weighted by {weights}" if weights else text}
+    if not left.any():
+        return lines
+    causes = [(f"zero {weights}", reader.weights == 0)]
+    names = sorted(reader.needed, key=lambda name: name in reader.outcomes)
+    causes += [(f"missing {name}", ~table.known(name)) for name in names if name in table]
+    for reason, cells in [*causes, ("no lag, or outside the periods of the statistics", left)]:
+        if (left & cells).any():
+            reasons.append(f"{(left & cells).sum():,} with {reason}")
+            left = left & ~cells
+    return lines | {"Not used": "; ".join(reasons)}

@@ -1,0 +1,236 @@
+"""Joining a model to a table on the host: the set-up that every estimator shares."""
+
+import copy
+import dataclasses
+import math
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxii._backend import compiling, memory
+from jaxii._backend.random import keys
+from jaxii.errors import DataError, ModelError, OptionError, listing, unknown
+from jaxii.frames.reader import Function, Reader, Trace, Traced, no_rows, placeholder
+from jaxii.frames.sample import Sample
+from jaxii.frames.table import Table
+from jaxii.model import AbstractModel
+from jaxii.params import Space, Values
+from jaxii.simulation import simulator
+from jaxii.simulation.simulator import Simulator
+from jaxii.smoothing import Spy
+
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """What tracing a model revealed.
+
+    Attributes:
+        smoothed: It calls `smooth`, so λ matters.
+        random: It has draws, so S matters.
+        weighted: It returns weighted rows.
+        staged: It has a first stage.
+        marginal: Outcomes of which it returns each period's distribution, not histories.
+        draw_bytes: The size of one simulation's draws.
+        sample_bytes: The size of one simulation's outcomes and weights.
+    """
+
+    smoothed: bool
+    random: bool
+    weighted: bool
+    staged: bool
+    marginal: frozenset[str]
+    draw_bytes: int
+    sample_bytes: int
+
+
+@dataclasses.dataclass(frozen=True)
+class StructuralModel:
+    """A model with its covariates read. More columns may yet be loaded.
+
+    Attributes:
+        function: The model, frozen.
+        space: Its parameters, at their start values or at those that generate data.
+        usable: The cells in which all of the model's covariates are known.
+    """
+
+    model: AbstractModel
+    function: Function
+    space: Space
+    reader: Reader
+    traits: Traits
+    usable: np.ndarray
+    generator: str
+
+    def simulator(self, sampling: str = "independent") -> Simulator:
+        """The simulator, with all that the reader has loaded so far."""
+        space, data = self.space, self.reader.sample()
+        return Simulator(self.function, data, space.values, space.layout, self.generator, sampling)
+
+    def at(self, free: np.ndarray) -> "StructuralModel":
+        """The same with other values of the estimated parameters."""
+        return dataclasses.replace(self, space=self.space.at(free))
+
+    def reweighted(self, factors: np.ndarray) -> "StructuralModel":
+        """The same with each unit's weight multiplied by its factor."""
+        reader = copy.copy(self.reader)
+        reader.weights = reader.weights * factors
+        return dataclasses.replace(self, reader=reader)
+
+    def generate(self, stream: np.ndarray) -> dict[str, np.ndarray]:
+        """Exact outcomes at the current values. A cell missing from the data stays missing."""
+        space = self.space
+        made = compiling.call(
+            Simulator.generate, self.simulator(), stream, space.values[space.free]
+        )
+        outcomes = {}
+        for name, values in made.items():
+            known = self.usable & self._pattern(name)
+            explained = self.traits.weighted or name in self.reader.gates
+            if (np.isinf(values) if explained else ~np.isfinite(values))[known].any():
+                raise ModelError(
+                    f"The simulator returned NaN or infinity in {name!r}. Look for a log, root or "
+                    "division out of range at these parameters."
+                )
+            outcomes[name] = np.where(known, values, np.nan)
+        return outcomes
+
+    def _pattern(self, name: str) -> np.ndarray | bool:
+        table = self.reader.table
+        if name not in table:
+            return True
+        known = table.known(name)
+        # A column that is empty, or holds only initial conditions, asks to be filled.
+        return known if known.sum(0).max() > int(table.ordered) else True
+
+
+def prepare(model: AbstractModel, data: Table) -> tuple[Table, Space]:
+    """The table as the model wants it, and the model's parameters on it."""
+    if not isinstance(model, AbstractModel):
+        raise ModelError(
+            f"The model must be a jaxii.Model or one of jaxii.models, not {model!r}. "
+            "The order of arguments is model, then data."
+        )
+    table = model.prepare(data.copy())
+    return table, Space.declare(model.parameters(table))
+
+
+def on_covariates(
+    model: AbstractModel, values: Values, data: Table, traced: Traced | None = None
+) -> tuple[Table, StructuralModel]:
+    """The prepared table, and the model at `values`, ready to generate outcomes for it."""
+    table, space = prepare(model, data)
+    space = space.assign(values, every=True).check()
+    return table, _attach(model, Reader(table.copy(), None, traced), space)
+
+
+def on_observed(
+    model: AbstractModel,
+    data: Table,
+    start: Values | None,
+    fixed: Values | None,
+    weights: str | None = None,
+    traced: Traced | None = None,
+    stand_in: AbstractModel | None = None,
+) -> StructuralModel:
+    """The model on observed data, at the user's start values or else at its own.
+
+    A `stand_in` is simulated in its place.
+    """
+    table, space = prepare(model, data)
+    given = space.assign(start).assign(fixed, fix=True).check()
+    made = _attach(stand_in or model, Reader(table, _row_weights(table, weights), traced), given)
+    _mask_outcomes(made)
+    space = space.at(space.assign(model.start(table)).values[space.free])
+    space = space.assign(start).assign(fixed, fix=True).check()
+    if not len(space.free):
+        raise OptionError("Every parameter is fixed, so there is nothing to estimate.")
+    return dataclasses.replace(made, space=space)
+
+
+def _attach(model: AbstractModel, reader: Reader, space: Space) -> StructuralModel:
+    """Trace the model to learn what it reads and returns, and mask what it cannot simulate."""
+    table, (generator, trace) = reader.table, _trace(model, reader, space)
+    draws, outcomes, weights, early, _, calls = trace.result
+    traits = Traits(
+        smoothed=bool(calls),
+        random=bool(jax.tree.leaves(draws)),
+        weighted=weights is not None,
+        staged=bool(early),
+        marginal=frozenset(
+            name
+            for name, value in outcomes.items()
+            if value.ndim > len(table.shape) and value.shape[1] < table.shape[0]
+        ),
+        draw_bytes=_size(draws),
+        sample_bytes=_size((outcomes, weights)),
+    )
+    memory.check(
+        4 * (traits.draw_bytes + traits.sample_bytes),
+        "One simulated sample",
+        "Draw fewer shocks for each row, or use fewer rows.",
+    )
+    reader.outcomes, reader.gates = tuple(outcomes), dict(model.observed_if())
+    reader.even &= not traits.weighted and not reader.gates
+    for name in (*reader.gates, *reader.gates.values()):
+        if name not in outcomes:
+            raise ModelError("observed_if: " + unknown("simulated outcome", name, outcomes))
+    usable = reader.traced_mask(trace, skip=reader.outcomes)
+    if not usable.any():
+        raise no_rows(table, trace.requests.reads, "the model")
+    # An outcome is not missing at random where its gate is 0: there it is a known zero.
+    for name, gate in reader.gates.items():
+        if name in table and gate in table:
+            passed = table.numbers(gate)
+            table.add(name, np.where(passed == 0, 0.0, table.numbers(name) + 0 * passed))
+    return StructuralModel(model, trace.function, space, reader, traits, usable, generator)
+
+
+def _trace(model: AbstractModel, reader: Reader, space: Space) -> tuple[str, Trace]:
+    """The best kind of key that the model's samplers take, and its trace with that kind."""
+
+    def probe(own: AbstractModel, data: Sample) -> PyTree:
+        spy = Spy(placeholder("smoothing", ()))
+        return *simulator.probe(own, data, space.layout, generator, spy), spy.calls()
+
+    *preferred, last = keys.generators()
+    layout = space.layout.names, space.layout.shapes
+    for generator in preferred:
+        try:
+            return generator, reader.trace(model, probe, (layout, generator))
+        except NotImplementedError:
+            continue
+    generator = last
+    return generator, reader.trace(model, probe, (layout, generator))
+
+
+def _mask_outcomes(structural: StructuralModel) -> None:
+    """Make the table's outcomes missing where they cannot be simulated."""
+    table, outcomes = structural.reader.table, structural.reader.outcomes
+    observed = [name for name in outcomes if name in table]
+    if not observed:
+        raise DataError(
+            f"The simulator returns {listing(outcomes)}, but the data have no such column. Name "
+            f"its outcomes after the observed ones: {listing(table.names, 20)}."
+        )
+    for name in filter(table.is_numeric, observed):
+        if (table.known(name) & ~structural.usable).any():
+            table.add(name, np.where(structural.usable, table.numbers(name), np.nan))
+
+
+def _row_weights(table: Table, name: str | None) -> np.ndarray | None:
+    """The weight of each cell, scaled to average one."""
+    if name is None:
+        return None
+    weights, present = table.numbers(name), table.present
+    bad = present & ~(weights >= 0)
+    if bad.any() or not (weights[present] > 0).any():
+        raise DataError(
+            f"Weights {name!r} are negative or missing in {bad.sum()} rows, or zero in all. Give "
+            "each row a weight of zero or more; zero leaves it out."
+        )
+    return np.where(present, weights / weights[weights > 0].mean(), 0.0)
+
+
+def _size(shapes: PyTree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
