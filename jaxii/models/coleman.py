@@ -149,7 +149,7 @@ def solve(economy: Economy, nodes: int) -> Grid:
 
 def _iterate(economy: Economy, nodes: int) -> Grid:
     # The error after a Newton step is about the square of its size.
-    tolerance = 1e-8 if jnp.finfo(float).bits == 64 else 3e-4
+    tolerance = 1e-8 if jnp.result_type(float) == np.float64 else 3e-4
 
     def sweep(policy: Grid, count: Array) -> tuple[Grid, Array]:
         gap, today, tomorrow = _linearised(economy, policy)
