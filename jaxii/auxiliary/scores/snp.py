@@ -94,8 +94,9 @@ class SNP(Auxiliary):
             conditioning.check_ordered(table, "An SNP with lags or an ARCH term")
         equations = conditioning.formulas(table, self.columns, lags, self.covariates)
         # An extra equation brings in the coefficients' terms, on the rows that all can use.
-        extra = conditioning.formulas(table, self.columns[:1], 0, self.coefficients)
-        both = regressors.read(reader, equations + extra)
+        # Its outcome is wrapped, so that the real one's name stays unique.
+        (extra,) = conditioning.formulas(table, self.columns[:1], 0, self.coefficients)
+        both = regressors.read(reader, [*equations, "I(" + extra.replace(" ~ ", ") ~ ", 1)])
         both.check()
         read = dataclasses.replace(
             both, columns=both.columns[:-1], uses=both.uses[:-1], observed=both.observed[:-1]
