@@ -71,6 +71,8 @@ def from_index(frame: Frame, frequency: Frequency) -> tuple[np.ndarray | None, d
     An index of dates puts the rows in order, and reveals gaps only with a `frequency`.
     """
     name, dated = str(frame.index.name or "index"), frame.dated()
+    if isinstance(frame.index, pd.RangeIndex) and not dated and frequency is None:
+        return None, {}
     index = pd.Series(frame.index.to_flat_index())
     if frame.index.nlevels == 1 and (name in dated or not is_numeric(index)):
         ranks = _order(name, index)
