@@ -8,13 +8,12 @@ that `lag(y)` in period 3 and `y` in period 2 are the same vector.
 import dataclasses
 import functools
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxii.auxiliary import regressors
 from jaxii.auxiliary.regressors import Regression
@@ -25,6 +24,7 @@ from jaxii.frames.formula import Column, Term
 from jaxii.frames.reader import Reader
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table
+from jaxii.numerics.linalg import Numbers
 
 # One large matrix product does about this many multiplications in the time of one in a small.
 _SHARING_GAIN = 4
@@ -42,11 +42,11 @@ class Run:
 class Block(eqx.Module):
     """Standardised vectors: the fixed ones as numbers, the simulated ones as recipes."""
 
-    fixed: Any
-    multipliers: tuple[Any, ...]
-    centre: Any
-    scale: Any
-    mask: Any
+    fixed: np.ndarray
+    multipliers: tuple[np.ndarray | None, ...]
+    centre: np.ndarray
+    scale: np.ndarray
+    mask: np.ndarray
     runs: tuple[Run, ...] = eqx.field(static=True)
     periods: tuple[int, ...] | None = eqx.field(static=True)
     mentioned: tuple[str, ...] = eqx.field(static=True)
@@ -55,16 +55,23 @@ class Block(eqx.Module):
     def vectors(self, sample: Sample) -> tuple[Float[Array, "simulated cells"], Array]:
         """The simulated vectors of a plain sample, and the weight of each cell."""
         sample = samples.as_seen(sample, self.mentioned, self.reads)
-        weights = _take(sample.weights, self.periods).reshape(-1)
+        weights = take(sample.weights, self.periods).reshape(-1)
         rows = [jnp.zeros((0, len(weights)))]
         for run, multiplier in zip(self.runs, self.multipliers, strict=True):
             parts = [samples.evaluate(sample, factor) for factor in run.factors]
             product = jnp.broadcast_to(functools.reduce(jnp.multiply, parts), sample.shape)
-            values = _take(product, run.periods)
+            values = take(product, run.periods)
             values = values if multiplier is None else values * multiplier
             rows.append(values.reshape(-1, len(weights)))
         simulated = (jnp.concatenate(rows) - self.centre[:, None]) * (1 / self.scale)[:, None]
-        return jnp.where(self.mask, simulated, 0.0), weights * self.mask
+        # An outcome that the model hides is zero in the data, and a term may take its log.
+        with jax.named_scope("differentiable"):
+            usable = (
+                self.mask & ((weights != 0) | jnp.isfinite(simulated))
+                if sample.gates
+                else self.mask
+            )
+        return jnp.where(usable, simulated, 0.0), weights * self.mask
 
     def products(self, sample: Sample) -> Products:
         """Cross-products among the fixed vectors, of the simulated with them, and among those."""
@@ -87,7 +94,7 @@ class Place:
 
 def gather(
     products: Sequence[Products], places: Sequence[Place], rows: np.ndarray, columns: np.ndarray
-) -> Any:
+) -> Array:
     """For each place, the cross-products of its `rows` with its `columns`. −1 gives zeros.
 
     Only the tables that are read take part. Products of covariates then stay the same for all
@@ -96,7 +103,7 @@ def gather(
     shape = len(places), max(len(place.index) for place in places), rows.shape[1], columns.shape[1]
     # Fixed and simulated tables are read apart, since only the simulated have derivatives.
     indices = np.zeros((2, *shape), int)
-    tables: tuple[dict[Any, Any], ...] = {None: jnp.zeros(1)}, {None: jnp.zeros(1)}
+    tables: tuple[dict[Hashable, Array], ...] = {None: jnp.zeros(1)}, {None: jnp.zeros(1)}
     for number, place in enumerate(places):
         own, positions = products[place.block], np.array(place.index)
         left, right = positions[:, rows[number], None], positions[:, None, columns[number]]
@@ -116,28 +123,30 @@ def gather(
 
 
 Scaling = tuple[np.ndarray, np.ndarray]
+Arrangement = tuple[tuple[Block, ...], tuple[Place, ...], list[Scaling]]
 
 
-def arrange(
-    members: Sequence[Regression], reader: Reader
-) -> tuple[tuple[Block, ...], tuple[Place, ...], list[Scaling]]:
+def arrange(members: Sequence[Regression], reader: Reader) -> Arrangement:
     """Blocks for some regressions, each one's place in them, and its columns' scaling."""
     shared = _shared(members, reader.table) if reader.even and members[0].mask.ndim == 2 else None
     if shared:
         return shared
     scalings = [regressors.standardise(m.observed, m.centred) for m in members]
-    built = [_own(i, m, *s) for i, (m, s) in enumerate(zip(members, scalings, strict=True))]
+    built = [single(i, m, *s) for i, (m, s) in enumerate(zip(members, scalings, strict=True))]
     return tuple(block for block, _ in built), tuple(place for _, place in built), scalings
 
 
-def _own(number: int, member: Regression, centre: Any, scale: Any) -> tuple[Block, Place]:
+def single(
+    number: int, member: Regression, centre: np.ndarray, scale: np.ndarray
+) -> tuple[Block, Place]:
+    """Block `number`, for one regression alone. Its first fixed vector is a constant."""
     periods, columns = member.periods, member.columns
-    mask = _take(member.mask, periods).reshape(-1)
+    mask = take(member.mask, periods).reshape(-1)
     moving = [i for i, column in enumerate(columns) if column.simulated]
     still = [i for i, c in enumerate(columns) if not c.simulated and c.values is not None]
     fixed = np.ones((1 + len(still), mask.size))
     for row, i in zip(fixed[1:], still, strict=True):
-        values = _take(columns[i].values, periods).reshape(-1)
+        values = take(columns[i].values, periods).reshape(-1)
         row[:] = np.where(mask, (values - centre[i]) / scale[i], 0.0)
     block = Block(
         fixed,
@@ -154,7 +163,7 @@ def _own(number: int, member: Regression, centre: Any, scale: Any) -> tuple[Bloc
     return block, Place(number, (tuple(position.get(i, 0) for i in range(len(columns))),))
 
 
-def _shared(members: Sequence[Regression], table: Table) -> Any:
+def _shared(members: Sequence[Regression], table: Table) -> Arrangement | None:
     """One block for all, if every regression uses the same units in all of its periods."""
     active = [np.flatnonzero(member.mask.any(1)).tolist() for member in members]
     units = members[0].mask[active[0][0]]
@@ -166,7 +175,8 @@ def _shared(members: Sequence[Regression], table: Table) -> Any:
         own = zip(member.columns, *regressors.standardise(member.observed, centred), strict=True)
         keys, shared = zip(*(pool.add(*column, periods) for column in own), strict=True)
         layouts.append(list(zip(*keys, strict=True)))
-        scalings.append(tuple(np.array(shared).T))
+        centres, scales = np.array(shared).T
+        scalings.append((centres, scales))
         separate += len(periods) * len(keys) * sum(bool(c.simulated) for c in member.columns)
     runs = {name: Run(c.simulated, tuple(sorted(t))) for name, (c, t) in pool.moving.items() if t}
     vectors = [(name, t) for name, run in runs.items() for t in run.periods or ()]
@@ -198,7 +208,9 @@ class _Pool:
         self.scalings: dict[Hashable, tuple[float, float]] = {}
         self._fixed(1.0)
 
-    def add(self, column: Column, centre: float, scale: float, periods: list[int]) -> Any:
+    def add(
+        self, column: Column, centre: float, scale: float, periods: list[int]
+    ) -> tuple[list[Hashable], tuple[float, float]]:
         """The key of the column's vector in each of `periods`, and its centre and scale."""
         lone = column.simulated[0] if column.values is None and len(column.simulated) == 1 else None
         factor = column.factor or lone
@@ -227,17 +239,18 @@ class _Pool:
                 keys.append(self._fixed((np.asarray(values) - centre) / scale))
         return keys, (centre, scale)
 
-    def _fixed(self, values: Any) -> Hashable:
+    def _fixed(self, values: float | np.ndarray) -> Hashable:
         vector = np.where(self.units, values, 0.0)
         self.still.setdefault(key := vector.tobytes(), vector)
         return key
 
 
 def _multiplier(column: Column, periods: tuple[int, ...] | None) -> np.ndarray | None:
-    return None if column.values is None else np.nan_to_num(_take(column.values, periods))
+    return None if column.values is None else np.nan_to_num(take(column.values, periods))
 
 
-def _take(values: Any, periods: tuple[int, ...] | None) -> Any:
+def take(values: Numbers, periods: tuple[int, ...] | None) -> Numbers:
+    """Some `periods` of a grid, or all of them."""
     if periods is None:
         return values
     if periods[-1] - periods[0] == len(periods) - 1:
@@ -251,7 +264,7 @@ def _cross(simulated: Array, fixed: Array, weights: Array) -> tuple[Array, Array
 
 
 @functools.partial(_cross.defjvp, symbolic_zeros=True)
-def _cross_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _cross_jvp(primals: tuple[Array, ...], tangents: tuple[PyTree, ...]) -> tuple[PyTree, PyTree]:
     """The product of the simulated vectors is symmetric, so half of its derivative suffices."""
     simulated, fixed, weights = primals
     moved, moved_fixed, moved_weights = (

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxii.auxiliary import gram, regressors, residuals
+from jaxii.auxiliary import gram, regressors, residuals, within
 from jaxii.auxiliary.base import Auxiliary, AuxiliaryModel, ByUnit, Labels, Vector
-from jaxii.auxiliary.regressors import Regression
 from jaxii.auxiliary.systems import System
-from jaxii.errors import DataError, OptionError, spelled
+from jaxii.errors import OptionError, spelled
+from jaxii.frames.formula import split_effects
 from jaxii.frames.reader import Reader
 from jaxii.frames.sample import Sample
 
 _ALL = slice(None)
+Digest = list[tuple[Array, Array]]
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -28,7 +29,9 @@ class OLS(Auxiliary):
 
     Args:
         formula: Such as `"y ~ x + lag(y)"`. A list of formulas is a system, fitted equation by
-            equation on the rows that all can use, with a residual covariance.
+            equation on the rows that all can use, with a residual covariance. Columns after a
+            bar, as in `"y ~ x | firm + year"`, are fixed effects. They replace the intercept,
+            and are not statistics.
         periods: Values of the time column to which the regression is restricted.
         variance: Whether the residual variances and covariances are statistics too.
     """
@@ -38,13 +41,14 @@ class OLS(Auxiliary):
     variance: bool
 
     @spelled
-    def __init__(self, formula: str | Sequence[str], periods: Any = None, variance: bool = True):
+    def __init__(self, formula: str | Sequence[str], periods: object = None, variance: bool = True):
         texts = tuple(formula) if isinstance(formula, list | tuple) else (formula,)
         if not texts or not all(isinstance(text, str) for text in texts):
             raise OptionError(f"OLS takes a formula such as 'y ~ x', or a list, not {formula!r}.")
-        if periods is not None:
-            several = isinstance(periods, Iterable) and not isinstance(periods, str)
-            periods = tuple(periods) if several else (periods,)
+        if isinstance(periods, Iterable) and not isinstance(periods, str):
+            periods = tuple(periods)
+        elif periods is not None:
+            periods = (periods,)
         self.__dict__.update(formula=texts, periods=periods, variance=variance)
 
     def bind(self, reader: Reader) -> AuxiliaryModel:
@@ -54,19 +58,38 @@ class OLS(Auxiliary):
     def bind_together(
         cls, members: Sequence[Self], reader: Reader
     ) -> list[tuple[str, AuxiliaryModel]]:
+        bound = []
+        for absorbs, run in itertools.groupby(members, lambda member: member._absorbs):
+            if absorbs:
+                bound += [within.bind(reader, m.formula, m.periods, m.variance) for m in run]
+            else:
+                bound.append(cls._bind_plain(list(run), reader))
+        return [("OLS", model) for model in bound]
+
+    @property
+    def _absorbs(self) -> bool:
+        return any(split_effects(text)[1] for text in self.formula)
+
+    @staticmethod
+    def _bind_plain(members: Sequence["OLS"], reader: Reader) -> AuxiliaryModel:
         read = [regressors.read(reader, member.formula, member.periods) for member in members]
         for regression in read:
             regression.check()
         blocks, places, scalings = gram.arrange(read, reader)
         systems = [System(r.uses, r.width, m.variance) for m, r in zip(members, read, strict=True)]
-        labels = [_labels(*parts) for parts in zip(members, read, systems, scalings, strict=True)]
+        labels = [
+            regression.labels(system, scaling, member.periods)
+            for member, regression, system, scaling in zip(
+                members, read, systems, scalings, strict=True
+            )
+        ]
         # Neighbouring single equations form one group. A system is a group of its own.
         runs = itertools.groupby(
             zip(systems, places, strict=True),
             lambda pair: (pair[0].variance, len(pair[0].uses) > 1 and id(pair[0])),
         )
         groups = tuple(Group(*zip(*run, strict=True)) for _, run in runs)
-        return [("OLS", OLSModel(Labels.joined(labels, ["OLS"] * len(labels)), blocks, groups))]
+        return OLSModel(Labels.joined(labels, ["OLS"] * len(labels)), blocks, groups)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,12 +146,12 @@ class OLSModel(AuxiliaryModel):
     blocks: tuple[gram.Block, ...]
     groups: tuple[Group, ...] = eqx.field(static=True)
 
-    def digest(self, sample: Sample) -> list[tuple[Array, Array]]:
+    def digest(self, sample: Sample) -> Digest:
         """Each group's mean cross-products and total weights."""
         products = [block.products(sample) for block in self.blocks]
         return [(group.grams(products), group.sizes(products)) for group in self.groups]
 
-    def _each(self, beta: Vector, digest: Any) -> Iterator[tuple[Group, Array, Array, Array]]:
+    def _each(self, beta: Vector, digest: Digest) -> Iterator[tuple[Group, Array, Array, Array]]:
         first = 0
         for group, (grams, sizes) in zip(self.groups, digest, strict=True):
             yield group, group.pad(beta[first : first + len(group.real)]), grams, sizes
@@ -147,7 +170,7 @@ class OLSModel(AuxiliaryModel):
     def loglik(self, beta: Vector, sample: Sample) -> Array:
         return self.loglik_given(beta, sample, self.digest(sample))
 
-    def loglik_given(self, beta: Vector, sample: Sample, digest: Any) -> Array:
+    def loglik_given(self, beta: Vector, sample: Sample, digest: Digest) -> Array:
         return jnp.stack([
             jax.vmap(group.padded.loglik)(own, grams) @ sizes
             for group, own, grams, sizes in self._each(beta, digest)
@@ -168,26 +191,3 @@ class OLSModel(AuxiliaryModel):
             "The regressors are collinear, an outcome that is a regressor does not vary, or a "
             "term takes a log or a root of an outcome that is out of range."
         )
-
-
-def _labels(member: OLS, read: Regression, system: System, scaling: gram.Scaling) -> Labels:
-    outcomes = [column.name for column in read.columns[read.width :]]
-    if len(set(outcomes)) < len(outcomes):
-        raise DataError(f"The system {read.title!r} repeats an outcome. Use a Stack of OLS models.")
-    times = member.periods
-    when = "" if times is None else f" [{times[0]}{f'…{times[-1]}' * (len(times) > 1)}]"
-    names: list[str] = []
-    basis, offset = np.zeros((system.size, system.size)), np.zeros(system.size)
-    for j, used in enumerate(read.uses):
-        at = slice(len(names), len(names) + len(used))
-        basis[at, at], offset[at] = read.units(*scaling, j)
-        names += [f"{outcomes[j]} ~ {read.columns[i].name}{when}" for i in used]
-    scale, redundant = scaling[1][read.width :], np.zeros(system.size, bool)
-    for row, (i, j) in enumerate(system.pairs.T, len(names)):
-        names.append(
-            (f"var({outcomes[i]})" if i == j else f"cov({outcomes[j]}, {outcomes[i]})") + when
-        )
-        basis[row, row], values = scale[i] * scale[j], read.observed[read.width + i]
-        # y² = y for a 0/1 outcome, so its coefficients and regressors fix its residual variance.
-        redundant[row] = i == j and ((values == 0) | (values == 1)).all()
-    return Labels(tuple(names), basis, offset, redundant)

@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
+from jaxii.auxiliary.base import Labels
+from jaxii.auxiliary.systems import System
 from jaxii.errors import DataError, IdentificationError, listing
 from jaxii.frames import formula
 from jaxii.frames.expressions import Read, shifted
@@ -70,9 +72,44 @@ class Regression:
                 offset[row] = centre[outcome]
         return basis, offset
 
+    def labels(
+        self,
+        system: System,
+        scaling: tuple[np.ndarray, np.ndarray],
+        times: Sequence[object] | None,
+        suffix: str = "",
+    ) -> Labels:
+        """The names and units of the least squares statistics in periods `times`."""
+        outcomes = [column.name for column in self.columns[self.width :]]
+        if len(set(outcomes)) < len(outcomes):
+            raise DataError(
+                f"The system {self.title!r} repeats an outcome. Use a Stack of OLS models."
+            )
+        if times is not None:
+            suffix += f" [{times[0]}…{times[-1]}]" if len(times) > 1 else f" [{times[0]}]"
+        names: list[str] = []
+        basis, offset = np.zeros((system.size, system.size)), np.zeros(system.size)
+        for j, used in enumerate(self.uses):
+            at = slice(len(names), len(names) + len(used))
+            basis[at, at], offset[at] = self.units(*scaling, j)
+            names += [f"{outcomes[j]} ~ {self.columns[i].name}" for i in used]
+        scale, redundant = scaling[1][self.width :], np.zeros(system.size, bool)
+        for row, (i, j) in enumerate(system.pairs.T, len(names)):
+            names.append(f"var({outcomes[i]})" if i == j else f"cov({outcomes[j]}, {outcomes[i]})")
+            basis[row, row], values = scale[i] * scale[j], self.observed[self.width + i]
+            # y² = y for a 0/1 outcome, so its coefficients and regressors fix its variance.
+            redundant[row] = i == j and ((values == 0) | (values == 1)).all()
+        return Labels(tuple(name + suffix for name in names), basis, offset, redundant)
 
-def read(reader: Reader, texts: Sequence[str], times: Iterable[object] | None = None) -> Regression:
-    """Build the equations `texts` on the rows that all of them can use."""
+
+def read(
+    reader: Reader,
+    texts: Sequence[str],
+    times: Iterable[object] | None = None,
+    needs: Sequence[Read] = (),
+    title: str | None = None,
+) -> Regression:
+    """Build the equations `texts` on the rows that all of them can use, and that have `needs`."""
     table, formulas = reader.table, [formula.parse(text) for text in texts]
     for parsed in formulas:
         if not parsed.outcomes or not parsed.terms:
@@ -86,17 +123,14 @@ def read(reader: Reader, texts: Sequence[str], times: Iterable[object] | None = 
         table.numbers(name)
     for name in formula.mentioned((f,) for t in terms for f in t if f.columns & {*reader.outcomes}):
         reader.load(name)
-    mask, periods = reader.mask(reads), None if times is None else table.periods(times)
+    mask, periods = reader.mask([*reads, *needs]), None if times is None else table.periods(times)
     if periods is not None:
         chosen = np.zeros(table.shape, bool)
         chosen[list(periods)] = True
         mask &= chosen
-    title = "; ".join(texts)
-    reader.use(mask, reads, title)
-    seen = mask
-    for name, back in reads:
-        if name in reader.gates and reader.gates[name] not in mentioned:
-            seen = seen & shifted(np, table.numbers(reader.gates[name]) > 0, back, -mask.ndim)
+    title = title or "; ".join(texts)
+    reader.use(mask, [*reads, *needs], title)
+    seen = selected(reader, mask, reads, mentioned)
 
     regressors: dict[tuple[str, bool], Column] = {}
     uses = []
@@ -113,6 +147,17 @@ def read(reader: Reader, texts: Sequence[str], times: Iterable[object] | None = 
     cells = np.flatnonzero(seen)
     observed = np.stack([observed_values(table, c, seen).reshape(-1)[cells] for c in columns])
     return Regression(title, columns, tuple(uses), periods, mask, observed, (*mentioned,), reads)
+
+
+def selected(
+    reader: Reader, mask: np.ndarray, reads: Iterable[Read], mentioned: Collection[str]
+) -> np.ndarray:
+    """The cells of `mask` that the data use, where the model hides some outcomes."""
+    for name, back in reads:
+        if name in reader.gates and reader.gates[name] not in mentioned:
+            gate = reader.table.numbers(reader.gates[name]) > 0
+            mask = mask & shifted(np, gate, back, -mask.ndim)
+    return mask
 
 
 def _key(column: Column) -> tuple[str, bool]:
@@ -146,15 +191,23 @@ def independent(rows: np.ndarray) -> np.ndarray:
 
 def check_rank(rows: np.ndarray, names: Sequence[str], owner: str) -> None:
     """Refuse regressors of which one is a linear combination of the others."""
-    kept = independent(rows)
+    check_products(_cross_products(rows), names, owner, rows)
+
+
+def check_products(
+    products: np.ndarray, names: Sequence[str], owner: str, rows: np.ndarray | None = None
+) -> None:
+    """`check_rank`, given the cross-`products`. The `rows` themselves can show a constant."""
+    kept = linalg.independent(products, tolerance=1e-10)
     if kept.all():
         return
     first = int(kept.argmin())
-    if rows[first].min() == rows[first].max():
+    if rows is not None and rows[first].min() == rows[first].max():
         cause = f"is constant at {rows[first][0]:g} in the rows used"
     else:
-        partners = linalg.partners(_cross_products(rows), kept, first)
-        cause = f"is collinear with {listing(names[i] for i in partners)}"
+        partners = listing(names[i] for i in linalg.partners(products, kept, first))
+        effects = " and the fixed effects" if rows is None else ""
+        cause = f"is collinear with {partners}{effects}"
     raise IdentificationError(
         f"In {owner!r}, regressor {names[first]!r} {cause}. Drop it or, if it is a power of a "
         "large number, centre that number first."

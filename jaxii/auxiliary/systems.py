@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -29,12 +29,17 @@ class System:
     @functools.cached_property
     def slopes(self) -> np.ndarray:
         """The regressor and the equation of each coefficient."""
-        return np.array([(i, j) for j, used in enumerate(self.uses) for i in used]).T
+        return (
+            np.array([(i, j) for j, used in enumerate(self.uses) for i in used], int)
+            .reshape(-1, 2)
+            .T
+        )
 
     @functools.cached_property
     def pairs(self) -> np.ndarray:
         """The two equations of each residual covariance."""
-        pairs = [(i, j) for i in range(len(self.uses) * self.variance) for j in range(i + 1)]
+        count = len(self.uses) if self.variance else 0
+        pairs = [(i, j) for i in range(count) for j in range(i + 1)]
         return np.array(pairs, int).reshape(-1, 2).T
 
     @property
@@ -54,7 +59,7 @@ class System:
             solved = _solve(regressors, right)
             beta = solved.T.reshape(-1)
         else:
-            uses = map(np.array, self.uses)
+            uses = (np.array(used, int) for used in self.uses)
             parts = (
                 _solve(regressors[np.ix_(u, u)], right[u, j, None]) for j, u in enumerate(uses)
             )
@@ -113,7 +118,7 @@ class System:
             return jnp.ones(self.size)
         first, second = self.pairs
         own = 1 / beta[self.slopes.shape[1] + np.flatnonzero(first == second)]
-        pairs = own[first] * own[second] / (1 + (first == second))
+        pairs = own[first] * own[second] / np.where(first == second, 2, 1)
         return jnp.concatenate([own[self.slopes[1]], pairs])
 
     def _lower(self, matrix: Array) -> Array:
@@ -137,11 +142,13 @@ class System:
 
 def _solve(matrix: Gram, right: Array) -> Array:
     """Solve a positive definite system, or give NaN. Derivatives reuse the inverse."""
+    if not len(matrix):  # Fixed effects may be all that an equation has.
+        return right
     if len(matrix) > _MOST_SWEPT:
         return jax.scipy.linalg.solve(matrix, right, assume_a="pos")
     inverse = _inverse(jax.lax.stop_gradient(matrix))
 
-    def times(factor: Gram) -> Any:
+    def times(factor: Gram) -> Callable[[Array], Array]:
         return lambda columns: (factor[:, :, None] * columns).sum(1)
 
     return jax.lax.custom_linear_solve(

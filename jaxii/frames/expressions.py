@@ -20,7 +20,7 @@ Fill = float | None  # or a level, for a column of text
 _Array = TypeVar("_Array", np.ndarray, Array)
 _FUNCTIONS = ("abs", "exp", "expm1", "log", "log10", "log1p", "log2", "sqrt")
 _MODULES = ("np", "jnp", "numpy")
-_STRING = r"""(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")"""
+STRING = r"""(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")"""
 _TRACEABLE = {"I", *_FUNCTIONS, *_MODULES}
 
 
@@ -84,7 +84,7 @@ def replace_names(text: str, replacement: Callable[[str], str]) -> str:
         intact = found["word"] and unicodedata.normalize("NFKC", name) == name
         return found[0] if name is None or intact else replacement(name)
 
-    return re.sub(rf"{_STRING}|`(?P<quoted>[^`]*)`|(?P<word>\w+)", replace, text)
+    return re.sub(rf"{STRING}|`(?P<quoted>[^`]*)`|(?P<word>\w+)", replace, text)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -118,9 +118,7 @@ def syntax(text: str) -> ast.expr:
 
 def source(tree: ast.expr) -> str:
     """The inverse of `syntax`."""
-    return re.sub(
-        rf"\bQ\(({_STRING})\)", lambda m: quote(ast.literal_eval(m[1])), ast.unparse(tree)
-    )
+    return re.sub(rf"\bQ\(({STRING})\)", lambda m: quote(ast.literal_eval(m[1])), ast.unparse(tree))
 
 
 def is_call(node: ast.AST, name: str) -> TypeGuard[ast.Call]:

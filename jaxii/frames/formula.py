@@ -82,8 +82,8 @@ def parse(text: str) -> Formula:
         left, right = (parsed.lhs, parsed.rhs) if hasattr(parsed, "lhs") else ((), parsed)
         if isinstance(right, tuple):
             raise DataError(
-                f"Formula {text!r} has a |, but fixed effects cannot be absorbed. Use C() for a "
-                "few groups, or subtract each unit's means in a jaxii.Statistic."
+                f"Formula {text!r} has a |, but only jaxii.OLS absorbs fixed effects. Use C() for "
+                "a few groups."
             )
         terms = tuple(dict.fromkeys(map(factors, right)))
         outcomes = tuple(factor for term in left for factor in factors(term))
@@ -95,6 +95,31 @@ def parse(text: str) -> Formula:
             f"Cannot parse the formula {text!r}: {restore(reason)}. Write it as 'y ~ x + I(x**2)'."
         ) from error
     return Formula(text, outcomes, terms)
+
+
+@functools.lru_cache(maxsize=1024)
+def split_effects(text: str) -> tuple[str, tuple[tuple[str, ...], ...]]:
+    """A formula without its `| firm + state^year`, and the columns of each of those effects."""
+    depth = 0
+    for found in re.finditer(rf"{expressions.STRING}|`[^`]*`|.", text):
+        depth += {"(": 1, "{": 1, ")": -1, "}": -1}.get(found[0], 0)
+        if found[0] == "|" and not depth:
+            break
+    else:
+        return text, ()
+    right, column = text[found.end() :], r"`[^`]*`|(?!\d)[\w.]+"
+    one = rf"\s*(?:{column}|C\((?:{column})\))\s*"
+    if not re.fullmatch(rf"{one}(?:[+^:]{one})*", right):
+        raise DataError(
+            f"Cannot read the fixed effects of {text!r}. After the | write columns, as in "
+            "'y ~ x | firm + year', or 'state^year' for each pair of their values."
+        )
+    effects: list[list[str]] = []
+    for sign, label in re.findall(rf"([+^:])\s*(?:C\()?({column})", "+" + right):
+        if sign == "+":
+            effects.append([])
+        effects[-1].append(label.strip("`"))
+    return text[: found.start()].strip(), tuple(dict.fromkeys(map(tuple, effects)))
 
 
 def name(term: Term) -> str:

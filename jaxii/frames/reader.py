@@ -98,6 +98,8 @@ class Reader:
         needed: The columns that the model or some statistic mentions.
         lagged: The columns of which something reads earlier periods.
         metric: How the statistics will be matched.
+        cluster: The column of clusters for their covariance, if there is one.
+        weighted: Whether the model simulates weighted copies of each row.
         traced: The functions traced so far. Given an earlier reader's, they stay as they were.
     """
 
@@ -113,6 +115,8 @@ class Reader:
         self.needed: dict[str, None] = {}
         self.lagged: set[str] = set()
         self.metric = "wald"
+        self.cluster: str | None = None
+        self.weighted = False
         self._columns: dict[str, None] = {}
         self._designs: dict[str, Design] = {}
 

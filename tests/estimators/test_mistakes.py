@@ -40,7 +40,7 @@ def changed(column, value, rows=(3,)):
         (FRAME.rename(columns={"x": "X "}), LINE, "no column 'x'. Did you mean 'X '"),
         (FRAME.rename(columns={"y": "d"}), OLS("d ~ x"), "returns 'y', but the data have no"),
         (FRAME, OLS("y ~ x +* 2"), "Cannot parse"),
-        (FRAME, OLS("y ~ x | x"), "fixed effects cannot be absorbed"),
+        (FRAME, jaxii.Logit("y ~ x | x"), "only jaxii.OLS absorbs fixed effects"),
         (FRAME, OLS("y ~ lag(x)"), "jaxii.Panel"),
         (FRAME, OLS("y ~ log(x)"), r"log\(x\) is infinite or undefined in \d+ rows"),
         (FRAME, OLS("x ~ C(y)"), r"Cannot differentiate C\(y\)"),

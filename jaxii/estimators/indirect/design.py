@@ -74,7 +74,11 @@ def build(
         structural = structural.at(space.values[space.free])
         structural.space.check()
     reader, traits, table = structural.reader, structural.traits, structural.reader.table
-    reader.metric = options.metric
+    reader.metric, reader.cluster, reader.weighted = (
+        options.metric,
+        options.cluster,
+        traits.weighted,
+    )
     auxiliary = _bind(structural, options.auxiliary)
     for name in reader.matched:
         if name in table:
@@ -140,7 +144,7 @@ def _check_counts(auxiliary: AuxiliaryModel, space: Space, groups: int) -> None:
         raise IdentificationError(
             f"The covariance of {len(names)} statistics cannot be estimated from {groups} "
             "independent rows, units or clusters. Use fewer statistics, or finer clusters. For "
-            "fixed effects, subtract each unit's means in a jaxii.Statistic, in place of dummies."
+            "fixed effects, write OLS('y ~ x | unit') in place of dummies."
         )
 
 
