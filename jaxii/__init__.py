@@ -11,6 +11,7 @@ from jaxii.auxiliary.likelihood import Likelihood
 from jaxii.auxiliary.logit import Logit
 from jaxii.auxiliary.moments import Moments, Statistic
 from jaxii.auxiliary.ols import OLS
+from jaxii.auxiliary.quantiles import Quantiles
 from jaxii.auxiliary.scores.garch import GARCH
 from jaxii.auxiliary.scores.neural import NeuralNet
 from jaxii.auxiliary.scores.snp import SNP
@@ -74,6 +75,7 @@ __all__ = [
     "OptionError",
     "Panel",
     "Param",
+    "Quantiles",
     "Problem",
     "ResourceError",
     "Result",

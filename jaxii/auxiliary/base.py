@@ -101,6 +101,10 @@ class AuxiliaryModel(eqx.Module):
         """Why the `statistic` at this position might not be finite, and what to do."""
         return "Look for a log, root or division out of range, or an empty group."
 
+    def stillness(self) -> str:
+        """A sentence on why the statistics might not move although the outcomes do, or nothing."""
+        return ""
+
 
 class Auxiliary(abc.ABC):
     """An auxiliary model as the user describes it, before it meets the data."""

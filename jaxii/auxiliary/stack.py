@@ -86,6 +86,9 @@ class StackModel(AuxiliaryModel):
             [model.loglik_given(beta[at], sample, d) for (model, at), d in parts]
         ).sum()
 
+    def stillness(self) -> str:
+        return "".join(dict.fromkeys(model.stillness() for model in self.members))
+
     def trouble(self, statistic: int) -> str:
         model, at = next((model, at) for model, at in self._places() if statistic < at.stop)
         return model.trouble(statistic - at.start)

@@ -101,6 +101,7 @@ def check_start(criterion: Criterion) -> np.ndarray:
         raise IdentificationError(
             f"Parameter {names} has no effect on the statistics. Use it in the simulator, add "
             "statistics that respond to it, or hold it with fixed=."
+            + design.pipeline.auxiliary.stillness()
         )
     return start if design.estimator.schedule else shrunk
 
