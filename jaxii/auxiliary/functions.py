@@ -1,6 +1,6 @@
 """Users' own functions of a sample: the columns they read and the rows they can use."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -38,12 +38,20 @@ class Window(eqx.Module):
 
 
 def open_window(
-    reader: Reader, function: Callable[..., PyTree], probe: Probe, owner: str, key: Hashable = None
+    reader: Reader,
+    function: Callable[..., PyTree],
+    probe: Probe,
+    owner: str,
+    key: Hashable = None,
+    needs: Sequence[Read] = (),
 ) -> tuple[Window, Trace]:
-    """Trace `function` to find what it reads, as `Reader.trace` does. `owner` names it."""
+    """Trace `function` to find what it reads, as `Reader.trace` does. `owner` names it.
+
+    The function sees the rows that lack one of `needs`, but its owner does not use them.
+    """
     trace = reader.trace(function, probe, key)
     mask, asked = reader.traced_mask(trace), trace.requests
-    reader.use(mask, asked.reads, owner)
+    reader.use(mask & reader.mask(needs), [*asked.reads, *needs], owner)
     fills = {}
     for name in asked.columns:
         if name in reader.outcomes:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxii._backend import compiling
-from jaxii.auxiliary import functions
+from jaxii.auxiliary import functions, groups
 from jaxii.auxiliary.base import (
     Auxiliary,
     AuxiliaryModel,
@@ -33,28 +33,46 @@ class Moments(Auxiliary):
     Args:
         fn: `fn(data)` returns a dict of values for each row, such as
             `{"mean": data["y"], "auto": data["y"] * data.lag("y")}`.
+        by: An observed column, or a list of them. Each combination of their values is a group,
+            with means of its own that are named like `mean [age=30]`.
     """
 
     fn: Callable[[Sample], PyTree]
+    by: groups.By = None
 
     def bind(self, reader: Reader) -> AuxiliaryModel:
-        window, trace = functions.open_window(reader, self.fn, _rows, "Moments")
-        return MomentsModel(
-            Labels.plain([n for one in trace.result for n in one]), trace.function, window
-        )
+        columns = groups.names(self.by)
+        needs = groups.reads(reader, columns)
+        window, trace = functions.open_window(reader, self.fn, _rows, "Moments", needs=needs)
+        names = [name for one in trace.result for name in one]
+        if not columns:
+            return MomentsModel(Labels.plain(names), trace.function, window, None)
+        mask = window.mask & reader.mask(needs)
+        grouped = groups.read(reader, columns, mask)
+        grouped.check_sizes(mask, "Moments")
+        names = [name + grouped.suffix(group) for name in names for group in range(grouped.count)]
+        members = np.equal.outer(np.arange(grouped.count), grouped.codes)
+        return MomentsModel(Labels.plain(names), trace.function, window, members)
 
 
 class MomentsModel(AuxiliaryModel):
-    """The means of a function of the rows."""
+    """The means of a function of the rows.
+
+    Attributes:
+        members: Which cells each group has, or None if there are no groups.
+    """
 
     function: Function
     window: functions.Window
+    members: np.ndarray | None
 
     def _totals(self, sample: Sample) -> tuple[Array, Array]:
         def one(copy: Sample) -> tuple[Array, Array]:
             rows = [row for one in self.function(_rows, self.window(copy)) for row in one.values()]
-            totals = [by_unit(values[None], weights) for values, weights in rows]
-            sizes = [by_unit(jnp.ones(1)[:, *[None] * w.ndim], w) for _, w in rows]
+            members = True if self.members is None else self.members
+            rows = [(values, weights[None] * members) for values, weights in rows]
+            totals = [by_unit(values, weights) for values, weights in rows]
+            sizes = [by_unit(jnp.ones(()), weights) for _, weights in rows]
             return jnp.concatenate(totals), jnp.concatenate(sizes)
 
         return samples.over_copies(one, sample)
@@ -69,12 +87,13 @@ class MomentsModel(AuxiliaryModel):
 
 @dataclasses.dataclass(frozen=True)
 class Statistic(Auxiliary):
-    """PyTree differentiable function of a weighted sample, such as a correlation.
+    """Any differentiable function of a weighted sample, such as a correlation.
 
     Args:
         fn: `fn(data, weights)` returns a number, an array or a dict of them. The weights have the
             shape of a column, sum to one, and are zero in rows that cannot be used. The function
-            must use them: its derivative in the weights gives the standard errors.
+            must use them: its derivative in the weights gives the standard errors. `data.var`,
+            `data.cov` and `data.corr` use them, as in `lambda data, w: data.corr("y", "x")`.
     """
 
     fn: Callable[..., PyTree]

@@ -91,6 +91,23 @@ class Sample(eqx.Module):
         parts = (value * column for value, column in zip(coefficients, design.matrix, strict=True))
         return sum(parts, jnp.zeros(self.shape))
 
+    def cov(self, first: str | Array, second: str | Array) -> Array:
+        """The weighted covariance of two columns, each given by its name or as an array.
+
+        Its divisor is the total weight, and it pools a panel's units and periods.
+        """
+        shares = self.weights / self.weights.sum()
+        one, other = (self[x] if isinstance(x, str) else x for x in (first, second))
+        return (shares * (one - (shares * one).sum()) * (other - (shares * other).sum())).sum()
+
+    def var(self, column: str | Array) -> Array:
+        """The weighted variance of a column: `data.cov(column, column)`."""
+        return self.cov(column, column)
+
+    def corr(self, first: str | Array, second: str | Array) -> Array:
+        """The weighted correlation. `data.corr("y", data.lag("y"))` is an autocorrelation."""
+        return self.cov(first, second) / jnp.sqrt(self.var(first) * self.var(second))
+
     def _lag(self, values: ArrayLike, k: int, fill: float | None, reads: tuple[Read, ...]) -> Array:
         axis = -len(self.shape)
         values = jnp.broadcast_to(values, jnp.broadcast_shapes(jnp.shape(values), self.shape))
