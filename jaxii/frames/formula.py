@@ -190,9 +190,9 @@ def build(
 
 def _told_apart(columns: list[Column], lone: list[bool]) -> list[Column]:
     """Put backticks on a `lone` column of the data if another term has its name, as Intercept."""
-    names = [column.name for column in columns]
+    taken = {c.name for c, is_lone in zip(columns, lone, strict=True) if not is_lone}
     return [
-        dataclasses.replace(c, name=f"`{c.name}`") if is_lone and names.count(c.name) > 1 else c
+        dataclasses.replace(c, name=f"`{c.name}`") if is_lone and c.name in taken else c
         for c, is_lone in zip(columns, lone, strict=True)
     ]
 

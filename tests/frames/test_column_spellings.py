@@ -54,6 +54,11 @@ def test_any_name_works_in_backticks(name):
     check_name(name)
 
 
+def test_a_column_that_is_repeated_keeps_its_name():
+    built = formula.build(jaxii.Table({"x": X}), formula.parse("0 + x").terms * 2, X > 0)
+    assert [column.name for column in built] == ["x", "x"]
+
+
 def test_a_column_labelled_by_a_number_is_found():
     np.testing.assert_array_equal(design(jaxii.Table(pd.DataFrame({1: X})), "`1`").matrix[1], X)
 
