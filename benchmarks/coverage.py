@@ -80,6 +80,153 @@ def designs():
     }
 
 
+def with_common_shock(key, data):
+    own, common = jax.random.split(key)
+    return jax.random.normal(own, data.shape), jax.random.normal(common, (data.shape[0], 1))
+
+
+def earnings(params, draws, data, smooth):
+    income = params["permanent"] * draws[0].cumsum(0) + params["transitory"] * draws[1]
+    return {f"y{year}": row for year, row in enumerate(income)}
+
+
+def all_covariances(data):
+    pairs = itertools.combinations_with_replacement(range(8), 2)
+    return {f"y{s} y{t}": data[f"y{s}"] * data[f"y{t}"] for s, t in pairs}
+
+
+def autoregression(params, draws, data, smooth):
+    def quarter(last, shock):
+        return (params["rho"] * last + params["sd"] * shock,) * 2
+
+    return {"y": jax.lax.scan(quarter, 0.0, draws)[1][-data.shape[0] :]}
+
+
+def pair(key, data):
+    return jax.random.normal(key, (2, *data.shape))
+
+
+def correlated(params, draws, data, smooth):
+    rho = params["rho"]
+    return {"x": draws[0], "y": rho * draws[0] + (1 - rho**2) ** 0.5 * draws[1]}
+
+
+def correlation(data):
+    x, y = ((data[name] - data[name].mean()) / data[name].std() for name in "xy")
+    return x * y
+
+
+def shifted(params, draws, data, smooth):
+    return {"y": params["mean"] + params.get("sd", 1.0) * draws}
+
+
+def median(data, weights):
+    order = data["y"].argsort()
+    return jax.numpy.interp(0.5, weights[order].cumsum(), data["y"][order])
+
+
+def rare_group(params, draws, data, smooth):
+    return {"rich": smooth.step(params["cut"] + draws[0]), "y": params["mean"] + draws[1]}
+
+
+def by_group(data, weights):
+    share = (weights * data["rich"]).sum()
+    among = (weights * data["rich"] * data["y"]).sum() / share
+    return {"share": share, "mean": (weights * data["y"]).sum(), "among": among}
+
+
+def queue(params, rng, data):
+    """The waits of successive customers at each of many counters, by Lindley's recursion."""
+    waits, wait = [], np.zeros(data.shape[1])
+    for _ in range(data.shape[0]):
+        service, gap = rng.exponential(size=(2, len(wait)))
+        wait = np.maximum(wait + params["service"] * service - params["gap"] * gap, 0)
+        waits.append(wait)
+    return {"wait": np.array(waits), "idle": np.array(waits) == 0}
+
+
+def grid(periods, units):
+    time, unit = np.indices((periods, units)).reshape(2, -1)
+    return jaxii.Panel({"id": unit, "t": time}, "id", "t")
+
+
+def rows(count):
+    return {"x": np.random.default_rng(0).normal(size=count)}
+
+
+def hard_designs():
+    """Designs on which the plain sandwich or plain autodiff is wrong, in the same form."""
+    scale, unit = jaxii.Param(0.3, lower=0), jaxii.Param(0.5, -1, 1)
+    return {
+        "shared shock": (
+            jaxii.Model(
+                lambda p, e, data, smooth: {"y": p["mean"] + e[0] + 0.5 * e[1]},
+                with_common_shock,
+                {"mean": 0.0},
+            ),
+            {"mean": 1.0},
+            grid(12, 300),
+            jaxii.OLS("y ~ 1", variance=False),
+        ),
+        "36 covariances": (
+            jaxii.Model(
+                earnings,
+                lambda key, data: jax.random.laplace(key, (2, 8, *data.shape)) / 2**0.5,
+                {"permanent": scale, "transitory": scale},
+            ),
+            {"permanent": 0.15, "transitory": 0.25},
+            rows(500),
+            jaxii.Moments(all_covariances),
+        ),
+        "200 quarters": (
+            jaxii.Model(
+                autoregression,
+                lambda key, data: jax.random.normal(key, (data.shape[0] + 100,)),
+                {"rho": unit, "sd": scale},
+            ),
+            {"rho": 0.9, "sd": 1.0},
+            jaxii.TimeSeries({"t": np.arange(200)}),
+            jaxii.Moments(
+                lambda d: {f"lag {k}": d["y"] * d.lag("y", k, 0.0) for k in (0, 1, 2, 4)}
+            ),
+        ),
+        "mean inside a moment": (
+            jaxii.Model(correlated, pair, {"rho": unit}),
+            {"rho": 0.9},
+            {"id": np.arange(1000)},
+            jaxii.Moments(correlation),
+        ),
+        "threshold": (
+            jaxii.Model(shifted, normal, {"mean": 0.0, "sd": scale}),
+            {"mean": 1.0, "sd": 1.0},
+            rows(1000),
+            jaxii.Moments(lambda d: {"mean": d["y"], "tail": d["y"] ** 2 * (d["y"] > 1.5)}),
+        ),
+        "interpolated median": (
+            jaxii.Model(shifted, normal, {"mean": 0.0}),
+            {"mean": 0.0},
+            rows(500),
+            jaxii.Statistic(median),
+        ),
+        "rare group": (
+            jaxii.Model(rare_group, pair, {"cut": 0.0, "mean": 0.0}),
+            {"cut": -2.0, "mean": 1.0},
+            rows(300),
+            jaxii.Statistic(by_group),
+        ),
+        "hard probit": (
+            jaxii.Model(
+                lambda p, e, data, smooth: {"y": p["a"] + p["b"] * data["x"] + e > 0},
+                normal,
+                {"b": 0.5, "a": 0.0},
+            ),
+            {"b": 1.0, "a": 0.3},
+            rows(1000),
+            jaxii.OLS("y ~ x + I(x**2)"),
+        ),
+    }
+
+
 def study(design, replications, seed=0, **options):
     """Coverage for each parameter, the J test's size, and the number of failed replications."""
     model, truth, data, auxiliary = design
@@ -127,7 +274,7 @@ def shown(rate, nominal):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=1000)
-    parser.add_argument("--design", choices=list(designs()), action="append")
+    parser.add_argument("--design", choices=[*designs(), *hard_designs()], action="append")
     parser.add_argument("--tests", action="store_true", help="the tests of one parameter instead")
     arguments = parser.parse_args()
     chosen = {k: v for k, v in designs().items() if k in (arguments.design or [k])}
@@ -147,6 +294,11 @@ def main():
             )
             covered = ", ".join(shown(rate, 0.95) for rate in rates)
             print(row(name, metric, count, covered, shown(size, 0.05), failed), flush=True)
+    for name, design in hard_designs().items():
+        if name in (arguments.design or [name]):
+            rates, size, failed = study(design, arguments.replications)
+            covered = ", ".join(shown(rate, 0.95) for rate in rates)
+            print(row(name, "wald", "default", covered, shown(size, 0.05), failed), flush=True)
 
 
 if __name__ == "__main__":

@@ -70,6 +70,13 @@ class AbstractModel(eqx.Module):
         """For each outcome that is seen only where a 0/1 outcome is 1, that 0/1 outcome."""
         return {}
 
+    def solve_model(self, params: Params, data: Sample) -> Mapping[str, PyTree]:
+        """What depends on the parameters and on no draw, such as policy functions.
+
+        It runs once for each parameter value, and `simulate` finds its entries in `params`.
+        """
+        return {}
+
     def first_stage(self, data: Sample) -> Params:
         """Quantities estimated directly from the observed `data`, which join `params`.
 
@@ -103,12 +110,15 @@ class Model(AbstractModel):
             by name, or `Weighted` rows.
         draw: `draw(key, data)` returns one sample's shocks, as any pytree. None if there are none.
         params: Start values by name, in natural units: numbers, arrays or `Param`s.
+        solve: `solve(params, data)` returns a dict, such as policy functions. It runs once for each
+            parameter value, and `simulate` finds its entries in `params`.
         observed_if: Such as `{"wage": "works"}`, when the model explains why an outcome is
             missing. `simulate` then returns the wage of everyone.
     """
 
     _simulate: Callable[..., Outcomes]
     _draw: Callable[..., PyTree] | None
+    _solve: Callable[..., Mapping[str, PyTree]] | None
     _params: "_Declared"
     _observed_if: tuple[tuple[str, str], ...]
 
@@ -118,12 +128,15 @@ class Model(AbstractModel):
         simulate: Callable[..., Outcomes],
         draw: Callable[..., PyTree] | None,
         params: Values,
+        solve: Callable[..., Mapping[str, PyTree]] | None = None,
         *,
         observed_if: Mapping[str, str] | None = None,
     ):
         if not callable(simulate) or not (draw is None or callable(draw)):
             raise ModelError("Call jaxii.Model(simulate, draw, params) with two functions.")
-        self._simulate, self._draw = simulate, draw
+        if not (solve is None or callable(solve)):
+            raise ModelError(f"solve= takes a function solve(params, data), not {solve!r}.")
+        self._simulate, self._draw, self._solve = simulate, draw, solve
         self._params = _Declared(declare(params))
         self._observed_if = tuple((observed_if or {}).items())
 
@@ -135,6 +148,9 @@ class Model(AbstractModel):
 
     def simulate(self, params: Params, draws: PyTree, data: Sample, smooth: Smooth) -> Outcomes:
         return self._simulate(params, draws, data, smooth)
+
+    def solve_model(self, params: Params, data: Sample) -> Mapping[str, PyTree]:
+        return {} if self._solve is None else self._solve(params, data)
 
     def observed_if(self) -> Mapping[str, str]:
         return dict(self._observed_if)

@@ -7,9 +7,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxii._backend.rewriting.program import MISSING, Atom, Equation, Jaxpr, inner, is_literal
+from jaxii._backend.rewriting.program import (
+    MISSING,
+    Atom,
+    Equation,
+    Jaxpr,
+    inner,
+    is_literal,
+    primitives,
+)
 
 SCOPE = "differentiable"  # Code in a `jax.named_scope` of this name vouches for its derivative.
+SOLVING = "solve_model"
+# JAX's own functions that branch inside, and yet are continuous with a right derivative.
+_CONTINUOUS = (
+    "scipy/special",
+    "stats/norm",
+    "stats/logistic",
+    "ops/special",
+    "nn/functions",
+    "linalg",
+)
 _JUMPS = {"eq", "ne", "lt", "le", "gt", "ge", "eq_to", "lt_to", "le_to", "argmax", "argmin"}
 _JUMPS |= {"floor", "ceil", "round", "sign", "rem", "sort", "top_k", "stop_gradient"}
 _UNDIFFERENTIATED = {"pure_callback", "io_callback"}
@@ -17,28 +35,44 @@ _UNDIFFERENTIATED = {"pure_callback", "io_callback"}
 
 @dataclasses.dataclass
 class Dependence:
-    """How a function depends on its first argument.
+    """How a function depends on one of its arguments.
 
     Attributes:
         jumps: It compares, sorts or rounds something that the argument moves.
         reverse_only: It passes through a `custom_vjp`, which has no forward mode.
         opaque: It passes through a callback, which has no derivative at all.
+        loops: The ids of the loops that it reaches, outside a model's `solve`.
     """
 
     jumps: bool = False
     reverse_only: bool = False
     opaque: bool = False
+    loops: set[int] = dataclasses.field(default_factory=set)
 
 
-def analyse(function: Callable[..., PyTree], first: PyTree, *others: PyTree) -> Dependence:
-    """Trace `function(first, *others)`, and follow what `first` moves."""
-    jaxpr, found = jax.make_jaxpr(function)(first, *others).jaxpr, Dependence()
-    count = len(jax.tree.leaves(first))
-    try:
-        _follow(jaxpr, [place < count for place in range(len(jaxpr.invars))], found)
-    except MISSING:
-        found.jumps = True
+def analyse(function: Callable[..., PyTree], *arguments: PyTree, count: int) -> list[Dependence]:
+    """Trace `function`, and follow what each of its first `count` arguments moves."""
+    jaxpr, found = jax.make_jaxpr(function)(*arguments).jaxpr, [Dependence() for _ in range(count)]
+    owners = [place for place, tree in enumerate(arguments) for _ in jax.tree.leaves(tree)]
+    for place, own in enumerate(found):
+        try:
+            _follow(jaxpr, [owner == place for owner in owners], own)
+        except MISSING:
+            own.jumps = True
     return found
+
+
+def _continuous(equation: Equation) -> bool:
+    """Whether a comparison is a test for NaN, or lies inside one of JAX's continuous functions."""
+    if len(equation.invars) == 2 and equation.invars[0] is equation.invars[1]:
+        return True
+    for frame in getattr(equation.source_info.traceback, "frames", ()):
+        path = frame.file_name.replace("\\", "/")
+        if "/jax/" not in path:
+            return False
+        if frame.function_name == "_interp" or any(part in path for part in _CONTINUOUS):
+            return True
+    return False
 
 
 def _follow(jaxpr: Jaxpr, moved: Sequence[bool], found: Dependence) -> list[bool]:
@@ -58,12 +92,16 @@ def _follow(jaxpr: Jaxpr, moved: Sequence[bool], found: Dependence) -> list[bool
 def _step(equation: Equation, moved: list[bool], found: Dependence) -> list[bool]:
     name, params, called = equation.primitive.name, equation.params, inner(equation)
     real = [jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars]
+    solving = SOLVING in str(equation.source_info.name_stack)
+    if not solving and not {"while", "scan"}.isdisjoint(primitives(equation)):
+        found.loops.add(id(equation))
     if name == "custom_jvp_call" or SCOPE in str(equation.source_info.name_stack):
         return real
     found.reverse_only |= name == "custom_vjp_call"
     found.opaque |= name in _UNDIFFERENTIATED
     truncates = name == "convert_element_type" and not real[0]
-    found.jumps |= name in _JUMPS or truncates
+    if (name in _JUMPS or truncates) and not found.jumps:
+        found.jumps = not _continuous(equation)
     if name == "cond":
         return [
             any(flags)

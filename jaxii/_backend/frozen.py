@@ -51,6 +51,7 @@ class Traces:
     Attributes:
         checksum: That of the trace by which the target is known.
         branches: Whether that trace has a branch, behind which a change could hide.
+        pooled: The lengths of the axes along which that trace sums or sorts.
         foreign: Whether the target reaches any code that is not jaxii's.
     """
 
@@ -58,12 +59,20 @@ class Traces:
         self._key, self.checksum, self.branches = key, checksum, branches
         self.target: PyTree = None
         self.foreign = True
+        self.pooled: set[int] = set()
         self._calls: dict[Hashable, _Call] = {}
         self._expected: dict[str, str] = {}  # checksums, by a name that another process can read
         self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[object, ...]:
-        facts = self.checksum, self.branches, self.target, self.foreign, dict(self._expected)
+        facts = (
+            self.checksum,
+            self.branches,
+            self.target,
+            self.foreign,
+            self.pooled,
+            dict(self._expected),
+        )
         return _received, (hash(self._key), *facts)
 
     def call(self, function: Callable[..., Output], arrays: PyTree, arguments: PyTree) -> Output:
@@ -130,6 +139,7 @@ def freeze(target: PyTree, values: str, probe: Callable[[PyTree], Output]) -> tu
     key = checksum, str(jax.tree.structure(shapes)), hidden, *watched, *digest.opaque
     traces = _known.setdefault(key, Traces(key, checksum, "branch" in digest.met))
     traces.target = target
+    traces.pooled = {int(one.split()[1]) for one in digest.met if one.startswith("pools")}
     return Frozen([np.array(array) for array in arrays], traces), shapes
 
 
@@ -139,11 +149,12 @@ def _received(
     branches: bool,
     target: PyTree,
     foreign: bool,
+    pooled: set[int],
     expected: dict[str, str],
 ) -> Traces:
     """In another process, each call is traced again and held to the sender's checksum."""
     traces = _known.setdefault((sender, checksum), Traces((sender, checksum), checksum, branches))
-    traces.target, traces.foreign = target, foreign
+    traces.target, traces.foreign, traces.pooled = target, foreign, pooled
     traces._expected |= expected
     return traces
 

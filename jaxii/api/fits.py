@@ -47,6 +47,8 @@ def estimate(
     sampling: str = "independent",
     batch_size: int | None = None,
     devices: str | Sequence[jax.Device] | None = None,
+    jacobian: str = "auto",
+    search: int | None = None,
     progress: bool | None = None,
     seed: Seed = 0,
 ) -> Result:
@@ -60,7 +62,8 @@ def estimate(
             likelihood at the simulated ones, and `"lm"` matches the scores (EMM).
         weighting: `"optimal"`, `"diagonal"`, `"identity"` or a matrix. Not for `"lr"`.
         simulations: S of the last stage. The default is 20 to 300, less for larger samples.
-        smoothing: λ of the last stage, in units of utility. The default is about 0.25/√rows.
+        smoothing: λ of the last stage, in units of utility. The default is about 0.25/√rows,
+            times the spread of each utility's shocks.
         schedule: A list of `Stage`s. The default starts with few simulations and a wide λ.
         start: Start values by name, in place of the model's.
         fixed: Values by name at which to hold some parameters.
@@ -68,7 +71,7 @@ def estimate(
         cluster: A column of clusters. A panel is clustered by unit without it.
         optimizer: Optimizer | None optax transformation, in place of damped Gauss-Newton.
         covariance: A `Covariance`, or its kind. The default is `"parzen"` for a time series and
-            `"independent"` otherwise.
+            `"independent"` otherwise, tested on simulations and mended where it fails.
         pooled: Fit the auxiliary model once to all simulations, not to each. This holds all of
             them in memory.
         extrapolate: Remove the first-order smoothing bias by Richardson extrapolation from λ and
@@ -76,6 +79,10 @@ def estimate(
         sampling: `"independent"`, `"antithetic"` or `"sobol"` draws.
         batch_size: Simulations in each compiled call. It changes speed and memory, not results.
         devices: `"all"`, or a list of JAX devices over which to spread the simulations.
+        jacobian: `"autodiff"`, or `"differences"` of exact simulations on common draws. `"auto"`
+            takes differences where autodiff would be wrong, and the summary says so.
+        search: A number of points at which to look, within the bounds, before descending from
+            the best few. A parameter with no bounds ranges over three times its start either side.
         progress: Whether to show a bar. By default a long fit does, in a terminal or a notebook.
         seed: Determines the draws. The pair `(seed, r)` gives those of a study's replication r.
     """
@@ -96,7 +103,7 @@ def infer(
         **options: Those of `estimate` that define the estimator, such as `metric`, `weighting`,
             `simulations` and `seed`.
     """
-    for name in options.keys() & {"schedule", "start", "optimizer"}:
+    for name in options.keys() & {"schedule", "start", "optimizer", "search"}:
         raise OptionError(f"infer does not search, so {name}= does not apply.")
     space = structural.prepare(model, as_table(data))[1]
     space.assign(options.get("fixed"), fix=True).assign(params, every=True)

@@ -119,7 +119,7 @@ class Auction(statistics.Format):
         # A log ratio of depths is on one scale for every distribution of values.
         floor = self.values.threshold(reserve / scale, params)
         margin = jnp.log(floor + 1e-15) - jnp.log(self._own(draws["depths"], data))
-        return {self.bid: bid, self.sold: smooth.step(margin)}
+        return {self.bid: bid, self.sold: smooth.step(margin, 1.0)}
 
     def _scale(self, params: Params, draws: Draws, data: Sample) -> Array:
         index = data.linear(params, self.terms)

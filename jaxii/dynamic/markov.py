@@ -120,7 +120,7 @@ def simulate_chain(
             # In log odds, smoothing gives no weight to a move that cannot happen.
             possible, certain = ~(below <= 0), above <= 0
             odds = jnp.log(jnp.where(possible, below, 1.0) / jnp.where(certain, 1.0, above))
-        passed = jnp.where(certain, 1.0, jnp.where(possible, smooth.step(odds - shock), 0.0))
+        passed = jnp.where(certain, 1.0, jnp.where(possible, smooth.step(odds - shock, 1.0), 0.0))
         return jnp.diff(passed, axis=0, prepend=0.0, append=1.0) + 0 * (rows[:1] + shock)
 
     def period(last: Array, shock: Array) -> tuple[Array, Array]:

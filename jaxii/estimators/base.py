@@ -5,6 +5,7 @@ a `Fit`. A new estimator subclasses the first two.
 """
 
 import abc
+import contextvars
 import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Self
@@ -22,6 +23,10 @@ from jaxii.model import AbstractModel
 from jaxii.params import Space, Values
 from jaxii.simulation.structural import StructuralModel
 
+# It is set while a user's own estimator adds to a store of release 0.1.
+RELEASED_DEFAULTS = contextvars.ContextVar("released_defaults", default=False)
+_UNSEEN = ("guess", "released_defaults")
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Estimator(abc.ABC):
@@ -29,6 +34,7 @@ class Estimator(abc.ABC):
 
     Attributes:
         guess: In a study, the truth. It takes the place of the model's start, not of the user's.
+        released_defaults: Keep the defaults of release 0.1, with which an older store began.
     """
 
     start: Values | None = None
@@ -36,6 +42,7 @@ class Estimator(abc.ABC):
     weights: str | None = None
     cluster: str | None = None
     guess: Values | None = None
+    released_defaults: bool = dataclasses.field(default_factory=RELEASED_DEFAULTS.get)
     opaque = False  # whether it is a user's plain Python, which jaxii cannot look into
 
     def __post_init__(self) -> None:
@@ -61,7 +68,7 @@ class Estimator(abc.ABC):
 
     def identity(self) -> dict[str, object]:
         """The options that were set, which tell one study from another."""
-        return {k: v for k, v in vars(self).items() if v is not None and k != "guess"}
+        return {k: v for k, v in vars(self).items() if v is not None and k not in _UNSEEN}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -73,6 +80,7 @@ class Setup(abc.ABC):
         structural: The model on those data. Its space holds the start values.
         clusters: The cluster of each unit, or None.
         groups: The number of independent rows, units or clusters, or of periods in a series.
+        resamples: Whether reweighting the units imitates sampling, as far as a fit could tell.
     """
 
     estimator: Estimator
@@ -81,6 +89,7 @@ class Setup(abc.ABC):
     structural: StructuralModel
     clusters: np.ndarray | None
     groups: int
+    resamples: bool = True
 
     @property
     def space(self) -> Space:

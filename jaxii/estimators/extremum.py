@@ -82,6 +82,7 @@ class ExtremumSetup(Setup):
             identification=identification,
             details=record.describe_data(reader, self.estimator.weights) | details,
             measures=measures,
+            bounds=np.stack([space.lower, space.upper]),
             warnings=tuple(map(str, warnings)),
         )
         return Fit(made, self.at(point), seed, warnings)

@@ -48,6 +48,7 @@ class Record:
         warnings: Reasons not to trust it.
         notes: Facts about the fit that are no cause for concern.
         statistics: The names of the matched statistics, if the estimator matches any.
+        bounds: A row of lower and a row of upper bounds, for every parameter.
     """
 
     method: str
@@ -68,6 +69,7 @@ class Record:
     notes: tuple[str, ...] = ()
     statistics: tuple[str, ...] = ()
     match: Match | None = None
+    bounds: np.ndarray | None = None
 
     def replication(self) -> Replication:
         """What a study keeps of it."""

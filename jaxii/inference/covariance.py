@@ -87,6 +87,10 @@ def bandwidth(influence: np.ndarray, covariance: Covariance) -> np.ndarray:
 
 
 def spread(statistics: np.ndarray) -> np.ndarray:
-    """The covariance across simulations, which lie on the last axis but one."""
-    centred = statistics - statistics.mean(-2, keepdims=True)
-    return linalg.transpose(centred) @ centred / (statistics.shape[-2] - 1)
+    """The covariance across the simulations, on the last axis but one, in which all are defined."""
+    defined = linalg.finite(statistics, 1)[..., None]
+    count = defined.sum(-2, keepdims=True)
+    with np.errstate(all="ignore"):
+        mean = np.where(defined, statistics, 0).sum(-2, keepdims=True) / count
+        centred = np.where(defined, statistics - mean, 0)
+        return linalg.transpose(centred) @ centred / np.where(count > 1, count - 1, np.nan)

@@ -29,6 +29,7 @@ class Match:
         jacobian_noise: What simulation noise in G adds, on average, to G'Ω⁻¹G.
         basis: With `offset`, the map `basis @ statistics + offset` to the user's units.
         flat: The parameters that move along a direction in which the statistics do not.
+        calibrated_j: The J statistic, if simulations gave its distribution, and otherwise NaN.
     """
 
     observed: np.ndarray
@@ -43,6 +44,7 @@ class Match:
     basis: np.ndarray
     offset: np.ndarray
     flat: np.ndarray
+    calibrated_j: np.ndarray
 
     def pick(self, index: int) -> "Match":
         """One of several stacked matches."""
@@ -62,6 +64,21 @@ class Match:
         """The sandwich ΛΩΛ'."""
         return unbounded(linalg.sandwich(self.sensitivity, self.omega), self.flat)
 
+    @property
+    def errors(self) -> np.ndarray:
+        """The standard errors."""
+        return np.sqrt(np.abs(linalg.diagonal(self.covariance)))
+
+    @functools.cached_property
+    def _span(self) -> np.ndarray:
+        left, singular, _ = spectrum(self.whitener @ linalg.tamed(self.jacobian))
+        return left * (singular > rank_tolerance())[..., None, :]
+
+    @property
+    def unexplained(self) -> np.ndarray:
+        """The projection of whitened statistics that removes all that the parameters can absorb."""
+        return np.eye(self.kept.shape[-1]) - self._span @ transpose(self._span)
+
     @functools.cached_property
     def whitener(self) -> np.ndarray:
         """The factor of the optimal weighting matrix."""
@@ -73,11 +90,9 @@ class Match:
         This is the optimally weighted criterion after one Newton step, so it is χ² whichever
         metric and weights gave the estimate.
         """
-        residual = apply(self.whitener, self.observed - self.simulated)
-        left, singular, _ = spectrum(self.whitener @ linalg.tamed(self.jacobian))
-        spanned = singular > rank_tolerance()
-        absorbed = apply(left, apply(transpose(left), residual) * spanned)
-        return np.square(residual - absorbed).sum(-1), self.kept.sum(-1) - spanned.sum(-1)
+        residual = apply(self.unexplained, apply(self.whitener, self.observed - self.simulated))
+        plain, df = np.square(residual).sum(-1), self.kept.sum(-1) - self._span.any(-2).sum(-1)
+        return np.where(np.isnan(self.calibrated_j), plain, self.calibrated_j), df
 
 
 def rank_tolerance() -> float:

@@ -63,7 +63,7 @@ class DynamicProbit(AbstractModel):
 
     def simulate(self, params: Params, draws: Array, data: Sample, smooth: Smooth) -> Params:
         if not self._dynamic:
-            return {self.outcome: smooth.step(data.linear(params, self.covariates) + draws)}
+            return {self.outcome: smooth.step(data.linear(params, self.covariates) + draws, 1.0)}
         lag, rho = params.get("lag", 0.0), params.get("rho", 0.0)
         if self.initial == "observed":
             seen = data.known(self.outcome)
@@ -76,9 +76,9 @@ class DynamicProbit(AbstractModel):
         def period(past: Past, now: tuple[Array, ...]) -> tuple[Past, Array]:
             (last, error), (index, shock, running, given) = past, now
             error = jnp.where(running, rho * error + shock, 0.0)
-            choice = smooth.step(index + error)
+            choice = smooth.step(index + error, 1.0)
             if self.lagged:  # Mixing over the last choice has a far quieter gradient than nesting.
-                choice += last * (smooth.step(index + lag + error) - choice)
+                choice += last * (smooth.step(index + lag + error, 1.0) - choice)
             choice = jnp.where(running, choice, given)
             return (choice, error), choice
 

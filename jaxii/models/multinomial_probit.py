@@ -107,7 +107,7 @@ class MultinomialProbit(AbstractModel):
         utilities, root = self._means(params, data), self._cholesky(params)
         for i, row in enumerate(root):
             utilities[i + 1] += sum(row[j] * draws[j] for j in range(i + 1))
-        return dict(zip(self.indicators, smooth.choice(jnp.stack(utilities), axis=0), strict=True))
+        return dict(zip(self.indicators, smooth.choice(jnp.stack(utilities), 0, 1.0), strict=True))
 
     def likelihood(self, params: Params, data: Sample) -> ghk.Orthant:
         """The chosen alternative's utility less that of each other one is positive."""

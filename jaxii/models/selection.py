@@ -65,7 +65,7 @@ class Selection(AbstractModel):
         utility = data.linear(params, self.work_terms, f"{self.works}.") + taste
         if self.wage_in_utility:
             utility += params[f"{self.works}.{self.wage}"] * wage
-        return {self.wage: wage, self.works: smooth.step(utility)}
+        return {self.wage: wage, self.works: smooth.step(utility, 1.0)}
 
     def likelihood(self, params: Params, data: Sample) -> ghk.Orthant:
         """The density of the wage, if it is seen, times the probability of the choice given it."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import time
 from collections.abc import Callable, Iterable, Sequence
 
@@ -127,12 +128,15 @@ class Experiment:
     def run(self, numbers: Sequence[int]) -> Done:
         """Estimate on at most `capacity` data sets. A failure is recorded, and spares the rest."""
         began = time.perf_counter()
-        found = attempt(lambda: list(self.replications(numbers)), self.first.space)
+        found = attempt(
+            lambda: list(itertools.islice(self.replications(numbers), len(numbers))),
+            self.first.space,
+        )
         if isinstance(found, Replication) and len(numbers) > 1:
             return {k: v for number in numbers for k, v in self.run([number]).items()}
         found = [found] if isinstance(found, Replication) else found
         seconds = (time.perf_counter() - began) / len(numbers)
-        return {n: one._replace(seconds=seconds) for n, one in zip(numbers, found, strict=False)}
+        return {n: one._replace(seconds=seconds) for n, one in zip(numbers, found, strict=True)}
 
     def replications(self, numbers: Sequence[int]) -> Iterable[Replication]:
         """The estimates on these data sets, in order, and perhaps on some padding after them."""

@@ -22,10 +22,17 @@ from jaxii.simulation.simulator import Simulator
 from jaxii.simulation.structural import StructuralModel
 
 Facts = dict[str, Any]  # JSON
-FIRST = "first data set"
+FIRST, DEFAULTS = "first data set", "defaults of release 0.1"
 _CODE = "code of the model or the auxiliary functions"
 _TEXT = "own estimator's text"
-_SINCE_VERSION_2 = (FIRST, _CODE, _TEXT, "own estimator's values", "outcome values near the truth")
+_SINCE_VERSION_2 = (
+    FIRST,
+    DEFAULTS,
+    _CODE,
+    _TEXT,
+    "own estimator's values",
+    "outcome values near the truth",
+)
 _TRACER = f"jax {jax.__version__}, checksum 1"  # Traces are comparable only under the same one.
 
 
@@ -40,6 +47,7 @@ def take(experiment: Experiment) -> Facts:
     traces = [trace.function.frozen.traces for *_, trace in first.structural.reader.traced]
     facts = {
         FIRST: number,
+        DEFAULTS: experiment.estimator.released_defaults,
         "seed": experiment.seed,
         "precision": str(jnp.result_type(float)),
         "model": type(experiment.model).__name__,

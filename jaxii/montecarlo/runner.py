@@ -48,9 +48,10 @@ def run(
 def _as_begun(experiment: Experiment, cell: Cell) -> Experiment:
     """The experiment with the choices that were made when its store began."""
     facts = cell["fingerprint"]
-    if fingerprint.FIRST not in facts:
-        return experiment
-    return dataclasses.replace(experiment, candidates=[facts[fingerprint.FIRST]])
+    released = facts.get(fingerprint.DEFAULTS, True)
+    estimator = dataclasses.replace(experiment.estimator, released_defaults=released)
+    candidates = [facts[fingerprint.FIRST]] if fingerprint.FIRST in facts else experiment.candidates
+    return dataclasses.replace(experiment, estimator=estimator, candidates=candidates)
 
 
 def _open(path: Path, cells: list[Cell], experiments: Sequence[Experiment]) -> Store:

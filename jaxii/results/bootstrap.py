@@ -25,6 +25,13 @@ from jaxii.results.summary import Summary
 KINDS = ("parametric", "resample", "rows", "units", "blocks")
 
 
+class _Unsaid(str):
+    """A default that can be told from the same word written out."""
+
+
+UNSAID = _Unsaid("parametric")
+
+
 class Bootstrap:
     """The bootstrap distribution of an estimate.
 
@@ -95,6 +102,18 @@ def bootstrap(
     natural = "units" if len(table.shape) == 2 else "blocks" if table.ordered else "rows"
     if fit.setup.clusters is not None:
         natural = "units"
+    if kind is UNSAID and not simulates_clusters(fit.setup):
+        kind = "resample"
+    if kind == "parametric" and not simulates_clusters(fit.setup):
+        raise OptionError(
+            f"The model draws no shock that a cluster of {fit.setup.estimator.cluster!r} shares, "
+            "so a parametric bootstrap would understate the errors. Use kind='resample'."
+        )
+    if kind != "parametric" and not fit.setup.resamples and natural != "blocks":
+        raise OptionError(
+            "Resampling would give wrong errors here, as the usual covariance formula did: see "
+            "the summary's note. Use kind='parametric', on a fit without cluster=."
+        )
     if kind not in ("parametric", "resample", natural):
         raise OptionError(
             f"These data are resampled by {natural}, not {kind}. Use kind='resample'."
@@ -115,6 +134,13 @@ def bootstrap(
         warn(SimulationWarning, text)
     params = pd.Series(fit.record.values, fit.record.layout.labels, name="estimate")
     return Bootstrap(title, params, done)
+
+
+def simulates_clusters(setup: Setup) -> bool:
+    """Whether data generated from the model can have the fit's clusters, if it has any."""
+    name = setup.estimator.cluster
+    own_units = setup.groups == setup.structural.reader.used_units.sum()
+    return name is None or bool(own_units) or name in setup.structural.function.columns
 
 
 def _groups(setup: Setup) -> np.ndarray:

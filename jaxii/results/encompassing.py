@@ -62,6 +62,11 @@ def encompassing_test(
     """
     count, ours, theirs = check_count("replications", replications, 19), null._live(), rival._live()
     _check_same_data(ours.setup, theirs.setup)
+    if not bootstrap.simulates_clusters(ours.setup):
+        raise OptionError(
+            "The test generates data from the null model, which has none of the clusters that its "
+            "fit allows for. Put the shared shock in the simulator, or leave out cluster=."
+        )
     own = Experiment.from_fit(ours, seed)
     other = functools.partial(_Rival.from_fit, theirs, keys.integer((seed, 0), keys.Purpose.STARTS))
     first = bootstrap.replicate(own, count, executor, progress)

@@ -20,7 +20,8 @@ from jaxii.inference.diagnostics import Identification
 from jaxii.inference.match import Match
 from jaxii.inference.testing import Test
 from jaxii.params import Params, Values
-from jaxii.results import bootstrap, multistart, plots, storage, summary
+from jaxii.results import bootstrap as bootstraps
+from jaxii.results import multistart, plots, storage, summary
 from jaxii.results.bootstrap import Bootstrap
 from jaxii.results.profiles import Profiler
 from jaxii.results.summary import Summary
@@ -69,7 +70,11 @@ class Result:
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, z-ratios, p-values and intervals at this `level`."""
-        return testing.coefficient_table(self.params, self.se, level)
+        table = testing.coefficient_table(self.params, self.se, level)
+        if self._record.bounds is not None:
+            for end in ("lower", "upper"):
+                table[end] = np.clip(table[end].to_numpy(), *self._record.bounds)
+        return table
 
     @spelled
     def conf_int(
@@ -182,7 +187,7 @@ class Result:
     def bootstrap(
         self,
         replications: int,
-        kind: str = "parametric",
+        kind: str = bootstraps.UNSAID,
         *,
         block: int | None = None,
         executor: object = None,
@@ -195,13 +200,14 @@ class Result:
             replications: How many.
             kind: `"parametric"` generates outcomes from the fitted model. `"resample"` draws rows,
                 a panel's units, clusters, or blocks of a time series, as the data require.
+                If none is named, a fit with `cluster=` resamples its clusters.
             block: The length of the blocks. The default is twice the cube root of the periods.
             executor: As in `monte_carlo`.
             progress: Whether to show a bar.
             seed: Determines the samples.
         """
         arguments = replications, kind, block, executor, progress, seed
-        return bootstrap.bootstrap(self._live(), *arguments)
+        return bootstraps.bootstrap(self._live(), *arguments)
 
     @spelled
     def multistart(self, starts: int | Sequence[Values] = 10, *, seed: int = 0) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from jaxii.inference.diagnostics import Identification
 from jaxii.inference.match import Match
 from jaxii.params import Layout
 
-KIND, VERSION = "jaxii result", 1
+KIND, VERSION = "jaxii result", 2
 
 
 def save(record: Record, path: Path) -> None:
@@ -37,7 +37,10 @@ def load(path: Path) -> Record:
         fields["layout"] = Layout(**fields["layout"])
         found |= {name: float(found[name]) for name in ("condition_number", "noise_share")}
         fields["identification"] = Identification(**found)
+        if content.get("bounds") is not None:
+            fields["bounds"] = np.array(content["bounds"], float)
         if match is not None:
+            match.setdefault("calibrated_j", "nan")
             masks, match["factor"] = ("kept", "flat"), match.pop("root")
             fields["match"] = Match(
                 **{k: np.array(v, bool if k in masks else float) for k, v in match.items()}

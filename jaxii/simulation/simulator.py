@@ -1,6 +1,7 @@
 """A frozen model and its covariates: the pure functions from keys to draws to samples."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
 
 import equinox as eqx
 import jax
@@ -9,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxii._backend import compiling
+from jaxii._backend.dependence import SOLVING
 from jaxii._backend.random import keys
-from jaxii.errors import ModelError, unknown
+from jaxii.errors import ModelError, listing, unknown
 from jaxii.frames.reader import Function, placeholder
 from jaxii.frames.sample import Sample, replace
 from jaxii.model import AbstractModel, Weighted, drawn_rows
@@ -18,6 +20,7 @@ from jaxii.params import Layout, Params
 from jaxii.smoothing import Smooth, Spy
 
 Simulated = tuple[dict[str, Array], Array | None]  # outcomes, and their weights if they have any
+Solved = tuple[Params, Params | None]  # a solution, and its derivatives if they were asked for
 
 
 class Simulator(eqx.Module):
@@ -25,12 +28,15 @@ class Simulator(eqx.Module):
 
     Attributes:
         values: Every parameter. Only the fixed ones are read.
+        scales: That of each `smooth` call which gives none, or None for ones.
         generator: The kind of random key that the model's `draw` takes.
     """
 
     model: Function
     data: Sample
     values: np.ndarray
+    scales: np.ndarray | None
+    solves: bool = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
     generator: str = eqx.field(static=True)
     sampling: str = eqx.field(static=True, default="independent")
@@ -49,14 +55,50 @@ class Simulator(eqx.Module):
         """What the model estimates directly from `data`."""
         return self.model(_first_stage, data)
 
-    def params(self, free: ArrayLike) -> Params:
-        """All parameters, first stage included, given the values of the estimated ones."""
-        return self.layout.merge(free, self.values) | self.first_stage(self.data)
+    def solve(self, params: Params) -> Params:
+        """The model's solution at these parameters, if it has one."""
+        with jax.named_scope(SOLVING):
+            return self.model(_solve, self.data, params) if self.solves else {}
+
+    def params(self, free: ArrayLike, solution: Params | None = None) -> Params:
+        """All that `simulate` finds in `params`. The model is solved unless that has been done."""
+        return self.completed(self.layout.merge(free, self.values), solution)
+
+    def completed(self, params: Params, solution: Params | None = None) -> Params:
+        """The parameters, joined by the first stage and the solution."""
+        params = params | self.first_stage(self.data)
+        return params | (self.solve(params) if solution is None else solution)
+
+    def solution(self, free: Array, derivatives: bool) -> Solved:
+        """The solution and, on a first axis, its real numbers' derivative in each parameter."""
+
+        def solved(at: Array) -> tuple[Params, Params]:
+            return eqx.partition(self.solve(self.params(at, {})), eqx.is_inexact_array)
+
+        if not derivatives:
+            return eqx.combine(*solved(free)), None
+        push = lambda direction: jax.jvp(solved, (free,), (direction,), has_aux=True)  # noqa: E731
+        real, slopes, rest = jax.vmap(push, out_axes=(None, 0, None))(jnp.eye(len(free)))
+        return eqx.combine(real, rest), slopes
+
+    def derivatives(
+        self, function: Callable[[Params], PyTree], free: Array, solved: Solved
+    ) -> tuple[PyTree, PyTree]:
+        """`function` of `params` and, on a first axis, its derivative in each parameter."""
+        real, rest = eqx.partition(solved[0], eqx.is_inexact_array)
+
+        def whole(at: Array, real: Params) -> PyTree:
+            return function(self.params(at, eqx.combine(real, rest)))
+
+        def push(direction: Array, slopes: Params) -> PyTree:
+            return jax.jvp(whole, (free, real), (direction, slopes))
+
+        return jax.vmap(push, out_axes=(None, 0))(jnp.eye(len(free)), solved[1] or real)
 
     def run(self, params: Params, draws: PyTree, smoothing: ArrayLike) -> Sample:
         """One simulated sample, from one element of what `draw` returned."""
-        data, smooth = self.data, Smooth(jnp.asarray(smoothing, float))
-        outcomes, weights = self.model(_simulate, data, params, draws[0], smooth)
+        data, smoothing = self.data, jnp.asarray(smoothing, float)
+        outcomes, weights = self.model(_simulate, data, params, draws[0], smoothing, self.scales)
         weights = data.weights if weights is None else data.weights * weights
         return replace(data, outcomes, weights=weights)
 
@@ -66,8 +108,8 @@ class Simulator(eqx.Module):
         if _generates(self.model.frozen.traces.target):
             outcomes = self.model(_generate, data, params, key)
         else:  # This is `AbstractModel.generate`, from calls that a fit has traced already.
-            draws, exact = self.model(_draw, data, key), Smooth(jnp.zeros(()))
-            outcomes, weights = self.model(_simulate, data, params, draws, exact)
+            exact = self.model(_draw, data, key), jnp.zeros(()), self.scales
+            outcomes, weights = self.model(_simulate, data, params, *exact)
             if weights is not None:
                 outcomes = drawn_rows(Weighted(outcomes, weights), key, data.shape)
         for name, gate in data.gates:
@@ -80,9 +122,11 @@ def probe(model: AbstractModel, data: Sample, layout: Layout, generator: str, sp
     key = keys.key(placeholder("key", (4,), np.uint32), generator)
     params = {name: placeholder(("parameter", name), shape) for name, shape, _ in layout.slices()}
     draws, early = _draw(model, data, key), _first_stage(model, data)
-    outcomes, weights = _simulate(model, data, params | early, draws, spy)
-    generated = _generate(model, data, params | early, key) if _generates(model, True) else None
-    return draws, outcomes, weights, early, generated
+    solution = _solve(model, data, params | early)
+    params |= early | solution
+    outcomes, weights = simulate(model, data, params, draws, spy)
+    generated = _generate(model, data, params, key) if _generates(model, True) else None
+    return draws, outcomes, weights, early, solution, generated
 
 
 def _generates(model: AbstractModel, foreign: bool = False) -> bool:
@@ -108,18 +152,44 @@ def _generate(model: AbstractModel, data: Sample, params: Params, key: PRNGKeyAr
     return {name: jnp.asarray(value, dtype=float) for name, value in made.items()}
 
 
+def _solve(model: AbstractModel, data: Sample, params: Params) -> Params:
+    with _reading("solve", params):
+        solution = model.solve_model(params, data)
+    if not isinstance(solution, Mapping):
+        raise ModelError(
+            f"solve returned a {type(solution).__name__}. Return a dict, such as "
+            "{'policy': policy}, whose entries the simulator then finds in params."
+        )
+    if clashes := solution.keys() & params.keys():
+        raise ModelError(f"solve returns {listing(sorted(clashes))}, the name of a parameter.")
+    with compiling.explained("solve must return arrays, but converting its result"):
+        return jax.tree.map(jnp.asarray, dict(solution))
+
+
 def _simulate(
+    model: AbstractModel, data: Sample, params: Params, draws: PyTree, *smooth: Array
+) -> Simulated:
+    return simulate(model, data, params, draws, Smooth(*smooth))  # type: ignore[arg-type]
+
+
+def simulate(
     model: AbstractModel, data: Sample, params: Params, draws: PyTree, smooth: Smooth
 ) -> Simulated:
+    """The model's own `simulate`, with its result checked."""
+    with _reading("The simulator", params):
+        return _checked(model.simulate(params, draws, data, smooth), data.shape)
+
+
+@contextlib.contextmanager
+def _reading(what: str, params: Params) -> Iterator[None]:
     try:
-        with compiling.explained("The simulator"):
-            result = model.simulate(params, draws, data, smooth)
+        with compiling.explained(what):
+            yield
     except KeyError as error:
         raise ModelError(
-            f"The simulator looks up {error}, in params or in a dict of its own. "
+            f"{what} looks up {error}, in params or in a dict of its own. "
             + unknown("parameter", error.args[0], params)
         ) from error
-    return _checked(result, data.shape)
 
 
 def _checked(result: object, shape: tuple[int, ...]) -> Simulated:

@@ -16,7 +16,7 @@ from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table
 from jaxii.model import AbstractModel
 from jaxii.params import Space, Values
-from jaxii.simulation import simulator
+from jaxii.simulation import scales, simulator
 from jaxii.simulation.simulator import Simulator
 from jaxii.smoothing import Spy
 
@@ -27,6 +27,9 @@ class Traits:
 
     Attributes:
         smoothed: It calls `smooth`, so λ matters.
+        unscaled: Some such call gives no `scale`.
+        solves: It has a `solve`.
+        shared_draws: Some of its draws are too few for each unit to have its own.
         random: It has draws, so S matters.
         weighted: It returns weighted rows.
         staged: It has a first stage.
@@ -36,6 +39,9 @@ class Traits:
     """
 
     smoothed: bool
+    unscaled: bool
+    solves: bool
+    shared_draws: bool
     random: bool
     weighted: bool
     staged: bool
@@ -52,6 +58,7 @@ class StructuralModel:
         function: The model, frozen.
         space: Its parameters, at their start values or at those that generate data.
         usable: The cells in which all of the model's covariates are known.
+        scales: As in `Simulator`.
     """
 
     model: AbstractModel
@@ -61,11 +68,21 @@ class StructuralModel:
     traits: Traits
     usable: np.ndarray
     generator: str
+    scales: np.ndarray | None = None
 
     def simulator(self, sampling: str = "independent") -> Simulator:
         """The simulator, with all that the reader has loaded so far."""
         space, data = self.space, self.reader.sample()
-        return Simulator(self.function, data, space.values, space.layout, self.generator, sampling)
+        static = self.traits.solves, space.layout, self.generator, sampling
+        return Simulator(self.function, data, space.values, self.scales, *static)
+
+    def with_scales(self) -> "StructuralModel":
+        """The same with a scale for each `smooth` call that gives none, measured at its values."""
+        if not self.traits.unscaled:
+            return self
+        plain = dataclasses.replace(self, scales=None).simulator()
+        found = scales.measure(plain, self.space.interior(self.space.values[self.space.free]))
+        return dataclasses.replace(self, scales=found)
 
     def at(self, free: np.ndarray) -> "StructuralModel":
         """The same with other values of the estimated parameters."""
@@ -151,9 +168,12 @@ def on_observed(
 def _attach(model: AbstractModel, reader: Reader, space: Space) -> StructuralModel:
     """Trace the model to learn what it reads and returns, and mask what it cannot simulate."""
     table, (generator, trace) = reader.table, _trace(model, reader, space)
-    draws, outcomes, weights, early, _, calls = trace.result
+    draws, outcomes, weights, early, solution, _, (calls, unscaled) = trace.result
     traits = Traits(
         smoothed=bool(calls),
+        unscaled=bool(unscaled),
+        solves=bool(solution),
+        shared_draws=any(draw.size % table.shape[-1] for draw in jax.tree.leaves(draws)),
         random=bool(jax.tree.leaves(draws)),
         weighted=weights is not None,
         staged=bool(early),

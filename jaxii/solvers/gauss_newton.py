@@ -89,13 +89,13 @@ def minimise(
     With `steps`, stop after that many, of which the last is a Newton step that is not checked.
     """
     count, size = point.shape
-    local = evaluate(point)
+    local, start = evaluate(point), point
     active, iterations = local.finite, np.zeros(count, int)
     damping, growth = np.full(count, 1e-6), np.full(count, 2.0)
     scale, secant = np.zeros((count, size)), np.zeros((count, size, size))
     limit = limit if steps is None else max(steps - 1, 0)
     for iteration in range(limit + 1):
-        box = _TO_BOUND * (bounds[0] - point), _TO_BOUND * (bounds[1] - point)
+        box = box_around(point, bounds)
         newton, errors, on_bound = newton_step(local, box)
         gap = np.where(local.finite, in_errors(newton, errors), np.nan)
         active = active & (gap > tolerance)
@@ -129,7 +129,23 @@ def minimise(
     if steps is None:  # Along a flat direction, a tiny part of a standard error is still a leap.
         finish = (gap <= tolerance) & (in_errors(newton, _conditional_errors(local)) <= 1)
     step = newton * finish[:, None]
+    on_bound = on_bound & _at_bound(point + step, start, bounds, newton)
     return Solution(point + step, step, local, gap, on_bound, iterations + finish)
+
+
+def box_around(point: np.ndarray, bounds: Box) -> Box:
+    """The steps that may be taken from `point`."""
+    return _TO_BOUND * (bounds[0] - point), _TO_BOUND * (bounds[1] - point)
+
+
+def _at_bound(point: np.ndarray, start: np.ndarray, bounds: Box, step: np.ndarray) -> np.ndarray:
+    """Whether each parameter is at the bound that `step` heads for, and not merely on its way."""
+    bound = np.where(step < 0, *bounds)
+    size = np.maximum(
+        np.maximum(np.abs(bound), np.abs(start - bound)),
+        np.abs(point).max(-1, keepdims=True).clip(max=1),
+    )
+    return np.asarray(np.abs(point - bound) <= 0.01 * np.minimum(bounds[1] - bounds[0], size))
 
 
 def newton_step(local: Local, box: Box) -> tuple[np.ndarray, ...]:

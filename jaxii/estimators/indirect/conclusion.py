@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from jaxii._backend import parallel
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
-from jaxii.estimators.indirect.engine import CHECKING, MEASURING, Binding
+from jaxii.estimators.indirect.engine import CHECKING, MEASURING, Binding, defined_mean
 from jaxii.inference.diagnostics import identification
 from jaxii.inference.match import Match, flat_parameters
 from jaxii.numerics import linalg
@@ -21,9 +21,9 @@ from jaxii.solvers import gauss_newton
 
 _NEWTON_TOLERANCE = 0.25  # what may be left after a last step that was not iterated
 _GAP_NOISE = 0.05  # the standard deviation to which that is measured before it brings a warning
-_WORTH_MEASURING = (
-    0.15  # noise's share of the Jacobian's information: half of what brings a warning
-)
+_WORTH_MEASURING = 0.15  # noise's share of the Jacobian's information: half of a warning's
+_LONG_STEP = 1.0  # standard errors, over which the Jacobian may change enough to matter
+_WIDE = 0.1
 _SMOOTH_JACOBIAN = 200_000  # simulated cells that make a Jacobian at a small λ precise enough
 
 
@@ -34,6 +34,12 @@ class Estimates:
     Attributes:
         gap: The Newton step that remains, in standard errors. NaN if the criterion is not finite.
         objective: The criterion at the estimate.
+        pilot: Where the last stage began.
+        each: Each simulation's statistics.
+        influence: As in `Variance`.
+        notes: What was revised on the way, for the summary.
+        source: Where Ω came from, if not from the design's own formula.
+        by_formula: Whether the influence functions were found to be valid.
     """
 
     point: np.ndarray
@@ -43,16 +49,24 @@ class Estimates:
     iterations: np.ndarray
     objective: np.ndarray
     match: Match
+    pilot: np.ndarray
+    each: np.ndarray
+    influence: np.ndarray
+    notes: tuple[str, ...] = ()
+    source: str = ""
+    by_formula: bool = True
 
 
 @np.errstate(all="ignore")  # A failed fit is NaN, and is reported as such.
-def conclude(criterion: Criterion, found: gauss_newton.Solution, diagnose: bool) -> Estimates:
-    """Linearise the estimator at a solution."""
+def conclude(
+    criterion: Criterion, found: gauss_newton.Solution, pilot: np.ndarray, diagnose: bool
+) -> Estimates:
+    """Linearise the estimator at a solution, which was reached from `pilot`."""
     design, engine, stage = criterion.design, criterion.engine, criterion.design.stages[-1]
     traits, pooled, point = design.structural.traits, design.estimator.pooled, found.point
     last: Binding = found.local.detail
     few = stage.simulations if pooled else min(stage.simulations, CHECKING)
-    gap, accepted = found.gap, gauss_newton.tolerances()[1]
+    gap, accepted = found.gap, design.accepted_gap
     unchecked, moved = found.step.any(-1) & (gap > accepted), apply(last.jacobian, found.step)
 
     def bend(count: int) -> np.ndarray:
@@ -66,15 +80,17 @@ def conclude(criterion: Criterion, found: gauss_newton.Solution, diagnose: bool)
         wanted = diagnose and traits.random and _jacobian_count(design) == stage.simulations
         slopes = engine.slopes(point, stage.smoothing, few, pooled) if wanted else None
         bent, shift = bend(few), 0 * moved
-        if diagnose and traits.smoothed:
-            shift = last.each[:, :few].mean(1) + moved + bent.mean(1)
-            shift = shift - engine.binding(point, 0.0, few, pooled).mean
+        if diagnose and design.smoothed:
+            exact = engine.binding(point, 0.0, few, pooled).each
+            shift = defined_mean(last.each[:, :few] + moved[:, None] + bent - exact, 0.75)
         return bent, shift, slopes
 
     # Where neither part would fill the cores by itself, they run side by side.
     parts: list[Callable[[], PyTree]] = [
         checks,
-        functools.partial(criterion.variance_at, point, stage.simulations, diagnose),
+        functools.partial(
+            criterion.variance_at, point, stage.simulations, diagnose or design.validates
+        ),
     ]
     spread = parallel.spread if few <= design.batch else map
     (bent, shift, slopes), variance = spread(operator.call, parts)
@@ -93,8 +109,9 @@ def conclude(criterion: Criterion, found: gauss_newton.Solution, diagnose: bool)
         criterion.basis,
         criterion.offset,
         flat_parameters(whitener @ linalg.tamed(jacobian)),
+        np.full(len(point), np.nan),
     )
-    errors = np.sqrt(np.abs(linalg.diagonal(match.covariance)))
+    errors = match.errors
     misses = bent @ transpose(match.sensitivity)
     left = gauss_newton.in_errors(misses.mean(1), errors)
     if diagnose and (more := _to_convict(left[0], misses[0] / errors[0], stage.simulations)) > few:
@@ -106,7 +123,9 @@ def conclude(criterion: Criterion, found: gauss_newton.Solution, diagnose: bool)
     change = apply(found.local.jacobian, found.step)
     objective = 2 * found.local.value + (change * (2 * found.local.residual + change)).sum(-1)
     converged = met & alive & (variance.kept.sum(-1) >= point.shape[1])
-    return Estimates(point, converged, gap, found.on_bound, found.iterations, objective, match)
+    influence = engine.observed.influence if variance.influence is None else variance.influence
+    state = found.on_bound, found.iterations, objective
+    return Estimates(point, converged, gap, *state, match, pilot, last.each, influence)
 
 
 def _to_convict(left: float, misses: np.ndarray, count: int) -> int:
@@ -125,7 +144,7 @@ def _jacobian_count(design: Design) -> int:
     """How many simulations the standard errors' Jacobian takes. A small λ needs many cells."""
     count, traits = design.stages[-1].simulations, design.structural.traits
     enough = min(_SMOOTH_JACOBIAN // design.cells, 100)
-    return max(count, enough) if traits.smoothed and traits.random else count
+    return max(count, enough) if design.smoothed and traits.random else count
 
 
 def _jacobian(
@@ -141,6 +160,14 @@ def _jacobian(
     if count > stage.simulations:
         slopes = engine.slopes(*at, count, False) if diagnose else None
         binding = engine.binding(*at, count, False)
+    jacobian, far = binding.jacobian, found.step.any(-1) & (found.gap > _LONG_STEP)
+    if count == stage.simulations and far.any() and not design.estimator.released_defaults:
+        # That Jacobian is from where the last step began. A few simulations show how it changed
+        # along the step, and with little noise if they are smoothed widely.
+        few, wide = min(count, CHECKING // 2), max(stage.smoothing, _WIDE)
+        ends = found.point - found.step, found.point
+        before, after = (engine.binding(end, wide, few, False).jacobian for end in ends)
+        jacobian = jacobian + np.where(far[:, None, None], after - before, 0)
 
     def noise_of(slopes: np.ndarray) -> np.ndarray:
         errors = whitener[:, None] @ linalg.tamed(slopes - slopes.mean(1, keepdims=True))
@@ -156,4 +183,4 @@ def _jacobian(
             > _WORTH_MEASURING
         ):
             noise = noise_of(engine.slopes(*at, most, False))
-    return binding.jacobian, noise
+    return jacobian, noise

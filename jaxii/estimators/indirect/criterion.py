@@ -8,6 +8,7 @@ import pandas as pd
 from jaxii._backend.random import sampling
 from jaxii.auxiliary.base import Labels
 from jaxii.errors import OptionError
+from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.indirect.engine import Binding, Engine
 from jaxii.estimators.indirect.options import Stage, Weighting
 from jaxii.inference import covariance
@@ -16,16 +17,22 @@ from jaxii.numerics.linalg import apply, sandwich, transpose
 from jaxii.solvers.gauss_newton import Local
 
 _HALF_CELLS = 50_000  # simulated cells in each half of the estimate of the units' mean influence
+_SPREAD_CELLS = 50_000_000
 _SPREAD = 500  # the fewest simulations for covariance="simulation"
 
 
 @dataclasses.dataclass(frozen=True)
 class Variance:
-    """Ω, the part of it due to simulation, and the statistics that do not repeat others."""
+    """Ω, the part of it due to simulation, and the statistics that do not repeat others.
+
+    Attributes:
+        influence: Each unit's contribution to the observed less the simulated statistics.
+    """
 
     omega: np.ndarray
     simulation_noise: np.ndarray
     kept: np.ndarray
+    influence: np.ndarray | None = None
 
 
 class Criterion:
@@ -43,7 +50,7 @@ class Criterion:
         if self.options.metric == "lm":  # Scores transform inversely to parameters.
             self.basis, self.offset = transpose(np.linalg.inv(labels.basis)), 0 * labels.offset
         self._bread = _inverse(engine.observed.slope)
-        omega = self._meat(engine.observed.influence)
+        omega = self.meat(engine.observed.influence)
         self.initial = Variance(omega, 0 * omega, self._kept(omega, None))
         if self.options.metric == "lr":
             self._top, _, hessian = engine.likelihood(engine.observed.beta)
@@ -56,22 +63,25 @@ class Criterion:
         named = self.options.weighted("optimal") or self.options.weighted("diagonal")
         return named and not self.likelihood and len(self.design.names) > len(self.design.start)
 
-    def reweigh(self, variance: Variance, optimal: bool = False) -> None:
-        """Take the weights from `variance`. `optimal` overrides the user's metric and weighting."""
-        self.variance, self.likelihood = variance, self.options.metric == "lr" and not optimal
+    def reweigh(self, variance: Variance, weighting: str | None = None) -> None:
+        """Take the weights from `variance`. A `weighting` overrides the user's, and the metric."""
+        self.variance = variance
+        self.likelihood = self.options.metric == "lr" and weighting is None
         self._last: tuple[Binding, Local] | None = None
+        chosen = weighting or self.options.weighting
+        name = chosen if isinstance(chosen, str) else "given"
         if self.likelihood:
             self.factor = self._factor
-        elif optimal or self.options.weighted("optimal"):
+        elif name == "optimal":
             self.factor = linalg.whitener(variance.omega, variance.kept)
-        elif self.options.weighted("diagonal"):
+        elif name == "diagonal":
             own, whole = (
                 linalg.diagonal(sandwich(self.basis, v.omega)) for v in (variance, self.initial)
             )
             moving = own > linalg.by_precision(1e-10, 1e-5) * whole
             self.factor = np.sqrt(linalg.reciprocal(own) * moving)[..., None] * self.basis
         else:
-            self.factor = _given_factor(self.options.weighting, self.design.names) @ self.basis
+            self.factor = _given_factor(chosen, self.design.names) @ self.basis
 
     def local(self, free: np.ndarray, stage: Stage) -> Local:
         """Half the criterion at `free`, as a least squares problem."""
@@ -112,35 +122,46 @@ class Criterion:
         if self.options.sampling == "sobol":  # Its points are balanced in aligned blocks.
             half = min(count, sampling.BLOCK)
         used = 2 * half if count >= 2 * half else half
-        second = random and (diagnose or half < count or not spec.mean_corrected)
-        halves = [range(half if random else 1), *[range(half, 2 * half)] * second]
+        halves = [range(half if random else 1)]
+        if random and (diagnose or half < count or not spec.mean_corrected):
+            halves.append(range(half, 2 * half))
         means = self.engine.influence(free, 0.0, halves)
         # The difference between two halves is pure simulation noise.
         apart = (means[-1] - means[0]) / 2
-        noise = self._meat(apart) * 2 * half / used
-        omega = self._meat(observed - means[0] - apart if used > half else observed - means[0])
+        noise = self.meat(apart) * 2 * half / used
+        influence = observed - means[0] - apart if used > half else observed - means[0]
+        omega = self.meat(influence)
         if not spec.mean_corrected:
             plain = self.options.sampling == "independent"
-            noise = self.initial.omega * random / count if plain else noise * used / count
+            noise = self.initial.omega / count if plain and random else noise * used / count
             return Variance(self.initial.omega + noise, noise, self.initial.kept)
         kept = self._kept(omega, linalg.diagonal(self.initial.omega))
         if spec.kind == "simulation":
             draws = max(_SPREAD, 25 * len(self.design.names))
-            spread = covariance.spread(self.engine.binding(free, 0.0, draws, False).each)
+            spread = covariance.spread(self.engine.values(free, 0.0, draws, False))
             return Variance(spread * (1 + 1 / count), spread / count, kept)
         if used < count:  # Scale, not subtract, the excess noise: Ω keeps its rank and its sign.
             whitened = linalg.diagonal(sandwich(linalg.whitener(omega, kept), noise))
             share = np.minimum(whitened.sum(-1) / np.maximum(kept.sum(-1), 1), 0.5)
             omega = omega * (1 - (1 - used / count) * share)[:, None, None]
-        return Variance(omega, noise * used / count, kept)
+        return Variance(
+            omega, noise * used / count, kept, self._bread @ influence if diagnose else None
+        )
 
-    def _meat(self, influence: np.ndarray) -> np.ndarray:
+    def meat(self, influence: np.ndarray) -> np.ndarray:
+        """The formula: the covariance of statistics whose scores have this `influence`."""
         with np.errstate(all="ignore"):
             meat = covariance.meat(influence, self.design.covariance, self.design.groups)
             return sandwich(self._bread, meat)
 
     def _kept(self, omega: np.ndarray, size: np.ndarray | None) -> np.ndarray:
         return linalg.independent(omega, linalg.by_precision(1e-11, 1e-5), ~self._redundant, size)
+
+
+def spread_count(design: Design) -> int:
+    """How many simulations a check of the covariance takes. Large samples make do with fewer."""
+    affordable = int(np.clip(_SPREAD_CELLS // design.cells, 200, _SPREAD))
+    return max(affordable, 25 * len(design.names))
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:

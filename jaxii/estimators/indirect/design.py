@@ -3,16 +3,17 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import jax
 import numpy as np
 
-from jaxii._backend import memory
+from jaxii._backend import memory, parallel
 from jaxii.auxiliary.base import Auxiliary, AuxiliaryModel
 from jaxii.auxiliary.stack import Stack
 from jaxii.errors import IdentificationError, ModelError, OptionError, listing
 from jaxii.estimators.base import Setup, cluster_codes
+from jaxii.estimators.indirect import dependence
 from jaxii.estimators.indirect.options import Options, Stage
 from jaxii.estimators.indirect.pipeline import Pipeline
 from jaxii.frames.reader import Traced
@@ -21,10 +22,13 @@ from jaxii.inference.covariance import Covariance
 from jaxii.model import AbstractModel
 from jaxii.params import Space
 from jaxii.simulation.structural import StructuralModel, on_observed
+from jaxii.solvers import gauss_newton
 
 _CPU_VECTORISED_BYTES = (
     0.2 * memory.MIB
 )  # What is mapped at once, with its tangents, stays in cache.
+_STAIR = 0.25
+_SHARING_BYTES = 128 * memory.MIB
 _CPU_BATCH_BYTES = 2 * memory.MIB  # of draws
 _CPU_LARGEST_BATCH_BYTES = 80 * memory.MIB
 # A recursion over time is vectorised across simulations alone, so it wants several at once.
@@ -39,6 +43,8 @@ class Design(Setup):
         batch: How many simulations one compiled call takes.
         vectorised: How many of those it maps at once.
         in_turn: Whether a compiled call takes several data sets one after another.
+        differences: Whether the Jacobian comes from differences of exact simulations.
+        notes: What jaxii chose for this design, and why, for the summary.
     """
 
     estimator: Options
@@ -49,6 +55,8 @@ class Design(Setup):
     vectorised: int
     devices: tuple[jax.Device, ...]
     in_turn: bool = False
+    differences: bool = False
+    notes: tuple[str, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -59,6 +67,65 @@ class Design(Setup):
     def working_bytes(self) -> int:
         """Roughly, the memory that one simulation and its derivatives take."""
         return _working_bytes(self.structural)
+
+    @property
+    def smoothed(self) -> bool:
+        """Whether λ matters."""
+        return self.structural.traits.smoothed and not self.differences
+
+    @property
+    def accepted_gap(self) -> float:
+        """The Newton step, in standard errors, that may remain. A staircase needs more room."""
+        return _STAIR if self.differences else gauss_newton.tolerances()[1]
+
+    @property
+    def validates(self) -> bool:
+        """Whether the covariance is left to jaxii, which then tests it on simulations."""
+        return self.estimator.covariance is None and not self.estimator.released_defaults
+
+    @property
+    def mimics(self) -> bool:
+        """Whether simulated samples vary just as observed ones would."""
+        traits = self.structural.traits
+        return traits.random and not traits.weighted and not traits.staged
+
+    @property
+    def pools_units(self) -> bool:
+        """Whether a user's code may tie units together, by a shared draw, a sum or a sort."""
+        reader, traces = self.structural.reader, self.structural.function.frozen.traces
+        units, series = (
+            reader.table.shape[-1],
+            reader.table.ordered and len(reader.table.shape) == 1,
+        )
+        if traces.foreign and self.structural.traits.shared_draws and not series:
+            return True
+        own = (trace.function.frozen.traces for *_, trace in reader.traced)
+        others = [one for one in own if one.foreign and not (series and one is traces)]
+        return any(length % units == 0 for one in others for length in one.pooled)
+
+    def by_differences(self, reason: str = "") -> Self:
+        """The same with exact simulations, and Jacobians from their differences."""
+        traits = dataclasses.replace(self.structural.traits, smoothed=False)
+        stages = self.estimator.stages(traits, self.cells)
+        stages = tuple(Stage(stage.simulations, 0.0, stage.steps) for stage in stages)
+        pipeline = dataclasses.replace(self.pipeline, ratio=0.0)
+        notes = (
+            (f"The Jacobian comes from differences of exact simulations. {reason}",)
+            if reason
+            else ()
+        )
+        return dataclasses.replace(
+            self, differences=True, stages=stages, pipeline=pipeline, notes=self.notes + notes
+        )
+
+    def with_scales(self, scales: np.ndarray | None) -> Self:
+        """The same with other scales for the `smooth` calls."""
+        simulator = dataclasses.replace(self.pipeline.simulator, scales=scales)
+        return dataclasses.replace(
+            self,
+            structural=dataclasses.replace(self.structural, scales=scales),
+            pipeline=dataclasses.replace(self.pipeline, simulator=simulator),
+        )
 
 
 Kind = TypeVar("Kind", bound=Design)
@@ -73,6 +140,8 @@ def build(
         space = structural.space.assign(options.guess).assign(options.start)
         structural = structural.at(space.values[space.free])
         structural.space.check()
+    if options.measures_scales and options.jacobian != "differences":
+        structural = structural.with_scales()
     reader, traits, table = structural.reader, structural.traits, structural.reader.table
     reader.metric, reader.cluster, reader.weighted = (
         options.metric,
@@ -90,20 +159,49 @@ def build(
     stages, devices = options.stages(traits, int(reader.used.sum())), _devices(options.devices)
     batch, vectorised = _batch(structural, stages, options.batch_size, len(devices))
     _check_memory(structural, len(auxiliary.labels.names), stages, vectorised, options.pooled)
-    return kind(
+    pipeline = Pipeline(simulator, auxiliary, clusters, options.metric == "lm", ratio)
+    notes: tuple[str, ...] = ()
+    users = structural.function.frozen.traces.foreign
+    if users and batch < stages[-1].simulations and dependence.solves_in_simulate(pipeline):
+        batch, notes = _sharing_batch(
+            structural, stages[-1].simulations, batch, vectorised, options
+        )
+    made = kind(
         estimator=options,
         model=model,
         data=data,
         structural=structural,
         clusters=clusters,
         groups=groups,
-        pipeline=Pipeline(simulator, auxiliary, clusters, options.metric == "lm", ratio),
+        pipeline=pipeline,
+        notes=notes,
         stages=stages,
         covariance=options.covariance_for(table.ordered and len(table.shape) == 1, traits),
         batch=batch,
         vectorised=vectorised,
         devices=devices,
     )
+    return made.by_differences() if options.jacobian == "differences" else made
+
+
+def _sharing_batch(
+    structural: StructuralModel, count: int, batch: int, vectorised: int, options: Options
+) -> tuple[int, tuple[str, ...]]:
+    """A batch for a simulator that solves its model, which is done once in each compiled call."""
+    if options.batch_size is None and not options.devices:
+        most = min(
+            math.ceil(count / parallel.cores()),
+            _SHARING_BYTES // max(structural.traits.draw_bytes, 1),
+        )
+        batch = max(batch, math.ceil(most / vectorised) * vectorised)
+    if count <= batch:
+        return batch, ()
+    note = (
+        "The simulator has a loop that depends on no draw, such as solving the model. It is "
+        f"repeated in each of {math.ceil(count / batch)} batches of simulations. Move it to "
+        "jaxii.Model(..., solve=) to run it once."
+    )
+    return batch, (note,)
 
 
 def _bind(structural: StructuralModel, auxiliary: object) -> AuxiliaryModel:

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Self
+from typing import Self, cast
 
 import equinox as eqx
 import numpy as np
@@ -14,19 +14,21 @@ from jaxii._backend.random import keys
 from jaxii._backend.random.keys import Seed
 from jaxii.estimators import record
 from jaxii.estimators.base import Fit
-from jaxii.estimators.indirect import batching, descent, design, preflight, report, schedule
+from jaxii.estimators.indirect import batching, descent, design, report, revision, schedule
+from jaxii.estimators.indirect.conclusion import Estimates
 from jaxii.estimators.indirect.criterion import Criterion, Variance
 from jaxii.estimators.indirect.design import Design
+from jaxii.estimators.indirect.differences import DifferenceEngine
 from jaxii.estimators.indirect.options import Options
 from jaxii.estimators.indirect.pipeline import Pipeline
 from jaxii.estimators.record import Replication
 from jaxii.frames.reader import Traced
 from jaxii.frames.table import Table
 from jaxii.model import AbstractModel
-from jaxii.numerics import linalg
 
 _WILD_STEP = 2.0  # standard errors
 _IDENTIFYING = ("metric", "weighting", "fixed", "weights", "cluster", "pooled", "extrapolate")
+_IDENTIFYING_TOO = ("sampling", "jacobian", "search")
 
 
 class Indirect(Options):
@@ -35,7 +37,9 @@ class Indirect(Options):
     def set_up(
         self, model: AbstractModel, data: Table, traced: Traced | None = None
     ) -> "IndirectSetup":
-        return design.build(IndirectSetup, self, model, data, traced)
+        released = self.released_defaults and self.jacobian == "auto"
+        options = dataclasses.replace(self, jacobian="autodiff") if released else self
+        return design.build(IndirectSetup, options, model, data, traced)
 
     def seed_of(self, seed: int, replication: int) -> Seed:
         return seed, replication
@@ -43,17 +47,28 @@ class Indirect(Options):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class IndirectSetup(Design):
-    """A design that can be fitted. After a fit, `variance` is that behind its last weights."""
+    """A design that can be fitted.
+
+    Attributes:
+        variance: After a fit, that behind its last weights.
+        jacobian: After a fit by differences, its last Jacobian.
+    """
 
     variance: Variance | None = None
+    jacobian: np.ndarray | None = None
 
     def fit(self, seed: Seed, bar: Bar | None = None) -> Fit:
         criterion = schedule.begin(self, _streams([seed]), bar=bar, ahead=True)
-        preflight.check_observed(criterion)
-        start = preflight.check_start(criterion)
-        estimates = schedule.run(criterion, start[None])
-        made, warnings = report.describe(criterion, start, estimates)
-        ended = dataclasses.replace(self.at(estimates.point[0]), variance=criterion.variance)
+        criterion, start = revision.prepare(criterion)
+        criterion, found = revision.estimate(criterion, start, diagnose=True)
+        made, warnings = report.describe(criterion, start, found)
+        slopes = found.match.jacobian[0] if criterion.design.differences else None
+        ended = dataclasses.replace(
+            cast(Self, criterion.design).at(found.point[0]),
+            variance=criterion.variance,
+            jacobian=slopes,
+            resamples=found.by_formula,
+        )
         return Fit(made, ended, seed, warnings)
 
     def criterion(self, seed: Seed) -> Criterion:
@@ -61,23 +76,26 @@ class IndirectSetup(Design):
         criterion = schedule.begin(self, _streams([seed]))
         if criterion.adaptive and self.variance is not None:
             criterion.reweigh(self.variance)
+        if isinstance(criterion.engine, DifferenceEngine):
+            criterion.engine.jacobian = self.jacobian
         return criterion
 
     def unscheduled(self) -> Self:
         """The same with the default schedule."""
         estimator = dataclasses.replace(self.estimator, schedule=None)
         stages = estimator.stages(self.structural.traits, self.cells)
-        return dataclasses.replace(self, estimator=estimator, stages=stages)
+        made = dataclasses.replace(self, estimator=estimator, stages=stages)
+        return made.by_differences() if self.differences else made
 
     @parallel.one_blas_thread()
     def checked(self, seed: Seed) -> Self:
-        criterion = self.criterion(seed)
-        preflight.check_observed(criterion)
-        preflight.check_start(criterion)
-        return self
+        return cast(Self, revision.prepare(self.criterion(seed))[0].design)
 
     def capacity(self, asked: int | None) -> int:
-        if self.estimator.optimizer is not None or self.devices:
+        options, solves = self.estimator, self.structural.traits.solves
+        if options.optimizer is not None or self.devices or self.differences or options.search:
+            return 1
+        if asked is None and (solves or self.validates and self.mimics and self.pools_units):
             return 1
         return asked or batching.capacity(self)
 
@@ -103,13 +121,7 @@ class IndirectSetup(Design):
     def fit_outcomes(
         self, outcomes: dict[str, np.ndarray], seeds: Sequence[Seed]
     ) -> Iterator[Replication]:
-        data, pipelines = self.pipeline.simulator.data, compiling.repeat(self.pipeline, len(seeds))
-        columns = dict(pipelines.simulator.data.columns)
-        for name in outcomes.keys() & columns.keys():
-            values, gate = outcomes[name], dict(data.gates).get(name)
-            values = values if gate is None else np.where(outcomes[gate] > 0, values, 0.0)
-            columns[name] = np.where(data.masks[name], values, columns[name])
-        pipelines = eqx.tree_at(lambda p: p.simulator.data.columns, pipelines, columns)
+        pipelines = compiling.repeat(self.pipeline, len(seeds)).with_outcomes(outcomes)
         return self._fit_stack(pipelines, seeds)
 
     def fit_reweighted(self, factors: np.ndarray, seed: Seed) -> Iterator[Replication]:
@@ -122,9 +134,11 @@ class IndirectSetup(Design):
         options, labels = self.estimator, self.pipeline.auxiliary.labels
         observed = self.criterion(seed).engine.observed.beta[0]
         smoothed = self.structural.traits.smoothed
-        return {name: getattr(options, name) for name in (*_IDENTIFYING, "sampling")} | {
+        return {name: getattr(options, name) for name in _IDENTIFYING + _IDENTIFYING_TOO} | {
             "estimator": "estimate",
             "covariance": self.covariance,
+            "covariance tested": self.validates,
+            "scales measured": self.structural.scales is not None,
             "optimizer": descent.trial_steps(options.optimizer),
             "start": self.start,
             "simulations": [stage.simulations for stage in self.stages],
@@ -136,18 +150,30 @@ class IndirectSetup(Design):
 
     def _fit_stack(self, pipelines: Pipeline, seeds: Sequence[Seed]) -> Iterator[Replication]:
         """What `fit` does, less its report, for stacked data sets. A failure spares the others."""
-        criterion = schedule.begin(batching.among(self, len(seeds)), _streams(seeds), pipelines)
         try:
+            if len(seeds) == 1:
+                alone = dataclasses.replace(self, pipeline=compiling.pick(pipelines, 0))
+                criterion = schedule.begin(alone, _streams(seeds), pipelines)
+                return self._replications(revision.estimate(criterion, self.start, False)[1])
+            criterion = schedule.begin(batching.among(self, len(seeds)), _streams(seeds), pipelines)
             found = schedule.run(criterion, np.tile(self.start, (len(seeds), 1)), diagnose=False)
+            done, again = list(self._replications(found)), revision.unfinished(criterion, found)
         except np.linalg.LinAlgError as error:
             if len(seeds) == 1:
                 return iter([record.failed(error, self.space)])
-            alone = (compiling.stack([compiling.pick(pipelines, i)]) for i in range(len(seeds)))
-            return itertools.chain(*map(self._fit_stack, alone, zip(seeds)))
+            done, again = [record.failed(error, self.space)] * len(seeds), np.ones(len(seeds), bool)
+        return (
+            next(self._fit_stack(compiling.stack([compiling.pick(pipelines, i)]), [seeds[i]]))
+            if again[i]
+            else one
+            for i, one in enumerate(done)
+        )
+
+    def _replications(self, found: Estimates) -> Iterator[Replication]:
         space, (statistic, df), lost = self.space, found.match.j_statistic(), np.isnan(found.gap)
         values = space.full(np.where(lost[:, None], np.nan, found.point))
         errors = np.zeros_like(values)
-        errors[:, space.free] = np.sqrt(np.abs(linalg.diagonal(found.match.covariance)))
+        errors[:, space.free] = found.match.errors
         # A set number of steps defines the estimator, so only a wild last step counts against it.
         stopped = bool(self.stages[-1].steps) & (found.gap < _WILD_STEP)
         reasons = record.failure(found.converged | stopped, errors)

@@ -85,7 +85,7 @@ class Objective(eqx.Module):
     def plain_mean(self, params: Params) -> Array:
         """`mean`, with whatever derivatives JAX gives it."""
         simulator = self.pipeline.simulator
-        params = params | simulator.first_stage(simulator.data)
+        params = simulator.completed(params)
 
         def one(batch: tuple[Array, PyTree]) -> Array:
             draws = simulator.draw(self.key, batch[0]) if batch[1] is None else batch[1]

@@ -76,10 +76,22 @@ class Options(Estimator):
     sampling: str = "independent"
     batch_size: int | None = None
     devices: str | Sequence[jax.Device] | None = None
+    jacobian: str = "auto"
+    search: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("metric", self.metric, METRICS)
+        check_choice("jacobian", self.jacobian, ("auto", "autodiff", "differences"))
+        if self.search is not None:
+            check_count("search", self.search)
+        if self.jacobian == "differences":
+            for name in ("optimizer", "smoothing", "extrapolate"):
+                if getattr(self, name):
+                    raise OptionError(
+                        f"jacobian='differences' uses exact simulations and a solver of its own, "
+                        f"so {name}= does not apply. Leave it out."
+                    )
         check_choice("sampling", self.sampling, keys.SAMPLING)
         if isinstance(self.weighting, str):
             check_choice("weighting", self.weighting, WEIGHTINGS)
@@ -112,6 +124,12 @@ class Options(Estimator):
     def weighted(self, name: str) -> bool:
         """Whether the weighting is the one called `name`."""
         return isinstance(self.weighting, str) and self.weighting == name
+
+    @property
+    def measures_scales(self) -> bool:
+        """Whether λ is left to jaxii, which then finds a scale for each `smooth` call too."""
+        given = [self.smoothing, *(stage.smoothing for stage in self.schedule or ())]
+        return all(one is None for one in given) and not self.released_defaults
 
     @property
     def ratio(self) -> float:

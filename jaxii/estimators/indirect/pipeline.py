@@ -14,7 +14,7 @@ from jaxii.frames.sample import Sample, replace
 from jaxii.numerics.linalg import Numbers
 from jaxii.params import Params
 from jaxii.simulation.loop import Loop
-from jaxii.simulation.simulator import Simulator
+from jaxii.simulation.simulator import Simulator, Solved
 from jaxii.solvers import newton
 
 
@@ -78,6 +78,15 @@ class Pipeline(eqx.Module):
         columns, weights = jax.tree.map(lambda v: v.reshape(-1, *data.shape), jax.vmap(one)(draws))
         return replace(data, columns, weights=weights)
 
+    def with_outcomes(self, outcomes: dict[str, np.ndarray]) -> "Pipeline":
+        """A stack of pipelines with other observed outcomes, in the cells that have any."""
+        data, columns = self.simulator.data, dict(self.simulator.data.columns)
+        for name in outcomes.keys() & columns.keys():
+            values, gate = outcomes[name], dict(data.gates).get(name)
+            values = values if gate is None else np.where(outcomes[gate] > 0, values, 0.0)
+            columns[name] = np.where(data.masks[name], values, columns[name])
+        return eqx.tree_at(lambda pipeline: pipeline.simulator.data.columns, self, columns)
+
     def _clustered(self, influence: Array) -> Array:
         if self.clusters is None:
             return influence
@@ -102,6 +111,10 @@ class Pipeline(eqx.Module):
             lambda point: self.auxiliary.loglik_given(point, data, digest), beta
         )
 
+    def solve(self, point: Array, derivatives: bool) -> Solved:
+        """The model's solution, which all simulations at `point` share."""
+        return self.simulator.solution(point[:-1], derivatives)
+
     def draw(self, stream: Array, indices: Array) -> PyTree:
         """The shocks of some simulations."""
         return self.simulator.draw(stream, indices)
@@ -110,11 +123,13 @@ class Pipeline(eqx.Module):
         self,
         beta: Vector,
         point: Array,
+        solved: Solved,
         draws: PyTree,
         count: Array,
         singly: Array,
         vectorised: int,
         pooled: bool,
+        derivatives: bool,
     ) -> Float[Array, "simulations 1+parameters statistics"]:
         """The statistics of the first `count` simulations in `draws`, and their derivatives.
 
@@ -123,14 +138,16 @@ class Pipeline(eqx.Module):
         derivatives over the simulations has a meaning.
         """
 
+        free, directions = point[:-1], len(point) - 1 if derivatives else 0
+
         def one(draw: PyTree) -> tuple[Array, Array]:
-            def statistics(free: Array) -> Vector:
-                return self.statistics(self.simulator.params(free), beta, point[-1], draw, pooled)
+            def statistics(params: Params) -> Vector:
+                return self.statistics(params, beta, point[-1], draw, pooled)
 
-            def push(direction: Array) -> tuple[Array, Array]:
-                return jax.jvp(statistics, (point[:-1],), (direction,))
-
-            value, slopes = jax.vmap(push, out_axes=(None, 0))(jnp.eye(len(point) - 1))
+            if not derivatives:
+                value = statistics(self.simulator.params(free, solved[0]))
+                return value[None], jnp.zeros((0, len(beta)))
+            value, slopes = self.simulator.derivatives(statistics, free, solved)
             return value[None], slopes
 
         if pooled:
@@ -149,16 +166,23 @@ class Pipeline(eqx.Module):
             return values, done[1].at[number].set(slopes)
 
         rows = len(draws[1]) // vectorised, vectorised
-        empty = jnp.zeros((*rows, 1, len(beta))), jnp.zeros((*rows, len(point) - 1, len(beta)))
+        empty = jnp.zeros((*rows, 1, len(beta))), jnp.zeros((*rows, directions, len(beta)))
         done = jax.lax.fori_loop(0, groups // stride, block, empty)
-        return jnp.concatenate(done, 2).reshape(-1, len(point), len(beta))
+        return jnp.concatenate(done, 2).reshape(-1, 1 + directions, len(beta))
 
     def influence(
-        self, beta: Vector, point: Array, draws: PyTree, first: Array, last: Array, vectorised: int
+        self,
+        beta: Vector,
+        point: Array,
+        solution: Params,
+        draws: PyTree,
+        first: Array,
+        last: Array,
+        vectorised: int,
     ) -> Float[Array, "statistics units"]:
         """Each unit's influence, summed over the simulations from `first` up to `last`."""
         simulator, auxiliary, data = self.simulator, self.auxiliary, self.simulator.data
-        params = simulator.params(point[:-1])
+        params = simulator.params(point[:-1], solution)
 
         def first_stage(factors: Array) -> Params:
             return simulator.first_stage(replace(data, weights=data.weights * factors))
@@ -169,7 +193,9 @@ class Pipeline(eqx.Module):
 
         def one(draw: PyTree) -> tuple[None, Array]:
             def score(estimated: Params) -> Vector:
-                return auxiliary.score(beta, simulator.run(params | estimated, draw, point[-1]))
+                own = simulator.layout.merge(point[:-1], simulator.values) | estimated
+                sample = simulator.run(own | simulator.solve(own), draw, point[-1])
+                return auxiliary.score(beta, sample)
 
             influence = auxiliary.influence(beta, simulator.run(params, draw, point[-1]))
             # A unit also moves the simulations through whatever was estimated from it first.

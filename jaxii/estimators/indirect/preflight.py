@@ -7,7 +7,7 @@ from jaxtyping import Array, PyTree
 
 from jaxii._backend import compiling
 from jaxii.errors import DataError, IdentificationError, ModelError, OptionError, listing
-from jaxii.estimators.indirect import dependence
+from jaxii.estimators.indirect import dependence, differences
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.indirect.engine import Binding
@@ -26,7 +26,7 @@ NO_DERIVATIVE = (
 )
 _HARD = (
     "as a hard indicator does (u > 0, jnp.where, argmax, round), so it has no gradient there. "
-    "Use smooth.step(u) or smooth.choice(utilities)."
+    "Use smooth.step(u) or smooth.choice(utilities), or jacobian='differences'."
 )
 
 
@@ -61,6 +61,8 @@ def check_observed(criterion: Criterion) -> None:
 def check_start(criterion: Criterion) -> np.ndarray:
     """Where to start. Refuses a simulator that fails there, or that a parameter does not move."""
     design, stage, start = criterion.design, criterion.design.stages[0], criterion.design.start
+    if design.differences:
+        return _check_differences(criterion)
     if design.structural.traits.smoothed and not all(stage.smoothing for stage in design.stages):
         raise OptionError(
             "At smoothing=0 the criterion is a step function with no gradient. Use a small "
@@ -98,12 +100,32 @@ def check_start(criterion: Criterion) -> np.ndarray:
             raise ModelError(f"Simulated {listing(jumping)} jumps when {names} changes, {_HARD}")
         if not responsive:
             _check_statistics_move(criterion, local.detail)
-        raise IdentificationError(
-            f"Parameter {names} has no effect on the statistics. Use it in the simulator, add "
-            "statistics that respond to it, or hold it with fixed=."
-            + design.pipeline.auxiliary.stillness()
-        )
+        raise _no_effect(names)
     return start if design.estimator.schedule else shrunk
+
+
+def _check_differences(criterion: Criterion) -> np.ndarray:
+    design, stage, start = criterion.design, criterion.design.stages[0], criterion.design.start
+    _check_coding(design, criterion.engine.streams[0])
+    local = criterion.local(start[None], stage)
+    if not local.finite[0]:
+        raise _not_finite(design, criterion.engine.streams[0], local.detail)
+    # A parameter may be idle just here, as a slope is when its scale starts at zero.
+    idle = np.ones(len(start), bool)
+    for point in (start, _nudged(design, start, 0.5, 0)):
+        if idle.any():
+            differences.first_jacobian(criterion, point, stage)
+            idle &= ~criterion.local(point[None], stage).detail.jacobian[0].any(0)
+    if idle.any():
+        raise _no_effect(listing(np.array(design.space.free_labels, object)[idle]))
+    return start
+
+
+def _no_effect(names: str) -> IdentificationError:
+    return IdentificationError(
+        f"Parameter {names} has no effect on the statistics. Use it in the simulator, add "
+        "statistics that respond to it, or hold it with fixed=."
+    )
 
 
 def _check_statistics_move(criterion: Criterion, binding: Binding) -> None:
@@ -184,8 +206,10 @@ def _check_coding(design: Design, stream: np.ndarray) -> None:
             if np.isin(exact, (0, 1)).all():
                 check_binary(name, seen)
         plain = not design.structural.traits.smoothed and not design.structural.traits.weighted
-        if plain and name in jumps(
-            design, stream, design.start, _nudged(design, design.start, 0.1, 0)
+        if (
+            plain
+            and not design.differences
+            and name in jumps(design, stream, design.start, _nudged(design, design.start, 0.1, 0))
         ):
             raise ModelError(f"Simulated {name!r} jumps as the parameters change, {_HARD}")
 
@@ -229,7 +253,9 @@ def _nudged(design: Design, point: np.ndarray, size: float, seed: int) -> np.nda
 def _probe(design: Design, stream: np.ndarray, first: np.ndarray, second: np.ndarray) -> PyTree:
     """Outcomes in the used cells at both points, then exactly at the first, and their slopes."""
     reader = design.structural.reader
-    paths = compiling.call(_paths, design.pipeline.simulator, stream, first, second)
+    paths = compiling.call(
+        _paths, design.pipeline.simulator, stream, first, second, slopes=not design.differences
+    )
     full = {name: np.broadcast_arrays(*paths[name], reader.used)[:2] for name in paths}
     return {
         name: tuple(part[..., reader.used] for part in full[name])
@@ -238,7 +264,9 @@ def _probe(design: Design, stream: np.ndarray, first: np.ndarray, second: np.nda
     }
 
 
-def _paths(simulator: Simulator, stream: Array, first: Array, second: Array) -> PyTree:
+def _paths(
+    simulator: Simulator, stream: Array, first: Array, second: Array, slopes: bool
+) -> PyTree:
     draws = jax.tree.map(lambda d: d[0], simulator.draw(stream, jnp.zeros(1, jnp.uint32)))
 
     def outcomes(point: Array, smoothing: Array) -> PyTree:
@@ -246,7 +274,7 @@ def _paths(simulator: Simulator, stream: Array, first: Array, second: Array) -> 
             sample = simulator.run(simulator.params(free), draws, smoothing)
             return {"weights": sample.weights} | {k: v * 1.0 for k, v in sample.columns.items()}
 
-        return jax.jvp(run, (point,), (second - first,))
+        return jax.jvp(run, (point,), (second - first,)) if slopes else (run(point),) * 2
 
-    values, slopes = jax.vmap(outcomes)(jnp.stack([first, second, first]), jnp.array([1.0, 1, 0]))
-    return {name: (values[name], slopes[name]) for name in values}
+    values, changes = jax.vmap(outcomes)(jnp.stack([first, second, first]), jnp.array([1.0, 1, 0]))
+    return {name: (values[name], changes[name]) for name in values}

@@ -1,6 +1,7 @@
 """The open core: the criterion and the binding function as functions of a parameter dict."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxii.errors import ModelError, listing, spelled, unknown
-from jaxii.estimators.indirect import preflight
+from jaxii.estimators.indirect import jacobians, preflight, schedule
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.estimator import Indirect
 from jaxii.estimators.indirect.objective import Objective
@@ -69,6 +70,8 @@ class Problem:
 
     def _open(self, criterion: Criterion) -> None:
         built, stage = criterion.design, criterion.design.stages[-1]
+        exact = dataclasses.replace(built, differences=False)
+        self._again = functools.partial(schedule.begin, exact, criterion.engine.streams)
         self._objective, self._space = Objective.of(criterion, stage), built.space
         self._labels = labels = built.pipeline.auxiliary.labels
         scoreless = dataclasses.replace(self._objective.pipeline, scores=False)
@@ -89,6 +92,18 @@ class Problem:
     def binding(self, params: Values) -> Array:
         """The simulated statistics at `params`, in the order and the units of `.observed`."""
         return self._labels.basis @ self._fits.mean(self._complete(params)) + self._labels.offset
+
+    def check_gradient(self, params: Values | None = None) -> pd.DataFrame:
+        """Hold autodiff against differences on common draws, at `params` or else at the start.
+
+        For each parameter, `missed` is the share of the statistics' change that the gradient
+        leaves out, as it does at a comparison outside `smooth`. `right` says if that is negligible.
+        """
+        values = self._space.assign(params).check().values
+        point = self._space.interior(values[self._space.free])
+        shares, noise = jacobians.missed(self._again(), point)
+        right = ~jacobians.is_wrong(shares, noise)
+        return pd.DataFrame({"missed": shares, "right": right}, self._space.free_labels)
 
     def _complete(self, params: Values) -> Params:
         layout = self._space.layout

@@ -10,13 +10,14 @@ from jaxii.errors import (
     listing,
 )
 from jaxii.estimators import record
-from jaxii.estimators.indirect import preflight
+from jaxii.estimators.indirect import jacobians, preflight, revision
 from jaxii.estimators.indirect.conclusion import Estimates
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.record import Record
 from jaxii.inference import diagnostics
 from jaxii.inference.match import Match
+from jaxii.inference.testing import Test
 from jaxii.numerics import linalg
 
 _BIAS_MATTERS = 0.3  # standard errors, at which a 95% interval covers 94%
@@ -33,12 +34,16 @@ def describe(
     found = diagnostics.identification(
         match.whitener @ linalg.tamed(match.jacobian), labels, match.jacobian_noise
     )
-    warnings = [
+    undefined = _undefined_warnings(criterion, fits)
+    warnings = undefined or [
         *_solver_warnings(criterion, start, fits),
         *record.identification_warnings(found),
         *_collinear(criterion),
+        *_misfit_warnings(criterion, fits),
         *([] if found.confounded else _simulation_warnings(design, match)),
     ]
+    if design.differences and np.isfinite(match.errors).all() and not found.confounded:
+        warnings += jacobians.step_warnings(criterion, point, match)
     made = Record(
         method="indirect inference",
         model=type(design.structural.model).__name__,
@@ -52,16 +57,23 @@ def describe(
         iterations=int(fits.iterations[0]),
         rows=design.cells,
         identification=found,
-        details=record.describe_data(reader, design.estimator.weights) | _details(design, match),
+        details=record.describe_data(reader, design.estimator.weights)
+        | _details(design, match, fits.source),
         warnings=tuple(map(str, warnings)),
-        notes=_notes(criterion, start, match),
+        notes=(
+            *design.notes,
+            *fits.notes,
+            *_notes(criterion, start, match),
+            *_rejection(design, match),
+        ),
+        bounds=np.stack([design.space.lower, design.space.upper]),
         statistics=design.names,
         match=match,
     )
     return made, tuple(warnings)
 
 
-def _details(design: Design, match: Match) -> dict[str, str]:
+def _details(design: Design, match: Match, source: str) -> dict[str, str]:
     options, stage, traits = design.estimator, design.stages[-1], design.structural.traits
     weighting = options.weighting if isinstance(options.weighting, str) else "given"
     metric = _METRICS[options.metric]
@@ -75,13 +87,17 @@ def _details(design: Design, match: Match) -> dict[str, str]:
         if options.pooled:
             ways.append("pooled")
         simulations = f"{', '.join(ways)} ({errors['simulation_share'].max():.1%} of variance)"
-    if traits.smoothed:
+    if design.differences:
+        simulations += "; exact, with a Jacobian by differences"
+    elif traits.smoothed:
         simulations += f"; λ = {stage.smoothing:g}{', extrapolated' if options.extrapolate else ''}"
+        if design.structural.scales is not None:
+            simulations += f" times {listing(float(f'{s:.3g}') for s in design.structural.scales)}"
         simulations += f" (bias {np.abs(errors['bias_in_se']).max():.2f} s.e.)"
     kind, table = design.covariance.kind, design.structural.reader.table
     cluster = options.cluster or getattr(table, "unit", None)
-    if kind == "simulation":
-        covariance = "from the spread across simulations"
+    if kind == "simulation" or source:
+        covariance = source or "from the spread across simulations"
     elif design.covariance.serial:
         covariance = f"HAC, {kind.title()} kernel"
     else:
@@ -106,7 +122,9 @@ def _solver_warnings(
         )
         return [ConvergenceWarning(text)]
     advice = "Try another start=, more simulations, a larger smoothing or more steps."
-    if not fits.converged[0]:
+    if design.differences:
+        advice = "Try another start=, search=, more simulations or, if there is one, a finer grid."
+    elif not fits.converged[0]:
         advice = preflight.hard_outcomes(design, criterion.engine.streams[0], point) or advice
     return record.solver_warnings(
         design.space.free_labels,
@@ -116,6 +134,50 @@ def _solver_warnings(
         fits.on_bound[0],
         advice,
     )
+
+
+def _misfit_warnings(criterion: Criterion, fits: Estimates) -> list[EstimationWarning]:
+    design = criterion.design
+    if design.stages[-1].steps == 0 or not revision.misses_by_far(design, fits)[0]:
+        return []
+    text = (
+        f"The model misses the statistics by far, above all {_worst(design, fits.match.pick(0))}. "
+        "Either it cannot describe these data, or this is a local optimum. Try search= with "
+        "bounds on the parameters, or another start=."
+    )
+    return [ConvergenceWarning(text)]
+
+
+def _undefined_warnings(criterion: Criterion, fits: Estimates) -> list[EstimationWarning]:
+    """Statistics that so many exact simulations lack that their covariance is unknown."""
+    if np.isfinite(fits.match.omega).all() or not np.isfinite(fits.gap[0]):
+        return []
+    each = criterion.engine.values(fits.point, 0.0, 20, False)[0]
+    names = np.array(criterion.design.names, object)[~np.isfinite(each).all(0)]
+    text = (
+        f"Statistics {listing(names)} are undefined in most exact simulations, as a mean is in an "
+        "empty group, so there are no standard errors. Match the group's total in place of its "
+        "mean, or merge it with another."
+    )
+    return [SimulationWarning(text)] if len(names) else []
+
+
+def _rejection(design: Design, match: Match) -> list[str]:
+    test = Test.chi_square("J test", *match.j_statistic())
+    if not test.pvalue < 0.05:
+        return []
+    return [
+        f"The J test rejects the model at the 5% level: no parameter values match all the "
+        f"statistics. It misses most on {_worst(design, match)}. The standard errors take the "
+        "model to be true."
+    ]
+
+
+def _worst(design: Design, match: Match) -> str:
+    table = diagnostics.statistics(match, design.names)
+    ratios = table["t"].fillna((table["observed"] - table["simulated"]) / table["se"])
+    worst = ratios.abs().nlargest(3).index
+    return ", ".join(f"{name!r} (t = {ratios[name]:.1f})" for name in worst)
 
 
 def _collinear(criterion: Criterion) -> list[EstimationWarning]:

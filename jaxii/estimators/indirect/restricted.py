@@ -32,7 +32,7 @@ class Restricted:
     """
 
     def __init__(self, criterion: Criterion, match: Match, point: np.ndarray):
-        criterion.reweigh(Variance(match.omega, match.simulation_noise, match.kept), optimal=True)
+        criterion.reweigh(Variance(match.omega, match.simulation_noise, match.kept), "optimal")
         design, space = criterion.design, criterion.design.space
         self.bounds = space.bounds
         self._local = functools.partial(criterion.local, stage=design.stages[-1])

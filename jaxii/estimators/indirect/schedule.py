@@ -1,12 +1,13 @@
 """Running the stages of a schedule."""
 
+import dataclasses
 import functools
 
 import numpy as np
 
 from jaxii._backend import compiling
 from jaxii._backend.progress import Bar
-from jaxii.estimators.indirect import descent
+from jaxii.estimators.indirect import descent, differences
 from jaxii.estimators.indirect.conclusion import Estimates, conclude
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
@@ -15,7 +16,7 @@ from jaxii.estimators.indirect.options import Stage
 from jaxii.estimators.indirect.pipeline import Pipeline
 from jaxii.solvers import gauss_newton
 
-_PILOT_TOLERANCE = 0.2  # An early stage only supplies a start and the weights.
+PILOT_TOLERANCE = 0.2  # An early stage only supplies a start and the weights.
 
 
 def begin(
@@ -28,7 +29,13 @@ def begin(
     """Fit the auxiliary model to each data set. Without `pipelines`, all have `design`'s."""
     if pipelines is None:
         pipelines = compiling.repeat(design.pipeline, len(streams))
-    return Criterion(Engine(design, pipelines, streams, bar, ahead), pipelines.auxiliary.labels)
+    kind = differences.DifferenceEngine if design.differences else Engine
+    return Criterion(kind(design, pipelines, streams, bar, ahead), pipelines.auxiliary.labels)
+
+
+def again(criterion: Criterion, design: Design) -> Criterion:
+    """A fresh criterion for a revised `design` of one data set, with the same draws."""
+    return begin(design, criterion.engine.streams, bar=criterion.engine.bar)
 
 
 def run(criterion: Criterion, start: np.ndarray, diagnose: bool = True) -> Estimates:
@@ -41,10 +48,9 @@ def run(criterion: Criterion, start: np.ndarray, diagnose: bool = True) -> Estim
     # Far from the optimum the other metrics and weightings can lead astray, so the default
     # schedule finds its way with optimal weights.
     guided = not options.schedule and (options.metric == "lr" or not options.weighted("optimal"))
-    if guided:
-        criterion.reweigh(criterion.initial, optimal=True)
+    criterion.reweigh(criterion.initial, "optimal" if guided else None)
     for stage in early:
-        found = solve(criterion, stage, point, _PILOT_TOLERANCE)
+        found = solve(criterion, stage, point, PILOT_TOLERANCE)
         point, iterations = found.point, iterations + found.iterations
     if guided:
         criterion.reweigh(criterion.initial)
@@ -52,11 +58,20 @@ def run(criterion: Criterion, start: np.ndarray, diagnose: bool = True) -> Estim
         criterion.reweigh(criterion.variance_at(point, last.simulations))
     if (guided or criterion.adaptive) and early and early[-1] != last:
         # Follow the new weights while steps are still cheap.
-        found = solve(criterion, early[-1], point, _PILOT_TOLERANCE)
+        found = solve(criterion, early[-1], point, PILOT_TOLERANCE)
         point, iterations = found.point, iterations + found.iterations
     found = solve(criterion, last, point, gauss_newton.tolerances()[0])
     found = found._replace(iterations=found.iterations + iterations)
-    return conclude(criterion, found, diagnose)
+    return conclude(criterion, found, point, diagnose)
+
+
+def finish(criterion: Criterion, earlier: Estimates, diagnose: bool) -> Estimates:
+    """Run the last stage again, under new weights."""
+    last = criterion.design.stages[-1]
+    start = earlier.point if last.steps is None else earlier.pilot
+    found = solve(criterion, last, start, gauss_newton.tolerances()[0])
+    found = found._replace(iterations=found.iterations + earlier.iterations)
+    return dataclasses.replace(conclude(criterion, found, start, diagnose), notes=earlier.notes)
 
 
 def solve(
@@ -64,6 +79,8 @@ def solve(
 ) -> gauss_newton.Solution:
     """Minimise the criterion of one stage."""
     space, bar = criterion.design.space, criterion.engine.bar
+    if criterion.design.differences:
+        return differences.minimise(criterion, stage, start, tolerance)
     if criterion.design.estimator.optimizer is not None:
         return descent.descend(
             criterion, stage, start, max(tolerance, gauss_newton.tolerances()[1] / 2)

@@ -74,16 +74,17 @@ class Regression(eqx.Module):
         gate = dict(self.simulator.data.gates).get(self.outcome)
         return jnp.asarray(columns[self.outcome]) * (1 if gate is None else columns[gate])
 
-    def simulate(self, free: Array, draws: PyTree, normalise: Array) -> tuple[Array, Array]:
+    def simulate(
+        self, params: Params, anchor: Params | None, draws: PyTree, normalise: Array
+    ) -> tuple[Array, Array]:
         """X in each cell, and the total weight of the rows that it averages."""
         simulator, data = self.simulator, self.simulator.data
-        params = simulator.params(free)
-        if self.anchor is None:
+        if anchor is None:
             sample: Sample = simulator.run(params, draws, self.smoothing)
             values, weights = self.seen(sample), sample.weights
         else:
             assert self.sampler is not None
-            rows = self.sampler(_sample, data, params, simulator.params(self.anchor), draws[0])
+            rows = self.sampler(_sample, data, params, anchor, draws[0])
             values, weights = self.seen(rows.outcomes), rows.weights
         values, weights = jnp.broadcast_arrays(values, weights, data.weights)[:2]
         # A zero weight may still have a derivative, so only what is not finite is dropped.
@@ -97,13 +98,14 @@ class Regression(eqx.Module):
         """The sums over the simulations numbered from `span[0]` up to `span[1]`."""
         observed, used = self.seen(self.simulator.data).ravel(), self.weights > 0
 
+        solved = self.simulator.solution(free, derivatives=True)
+        anchor = None if self.anchor is None else self.simulator.params(self.anchor)
+
         def add(index: Array, carry: tuple[Sums, Array]) -> tuple[Sums, Array]:
             draws = jax.tree.map(lambda d: d[0], self.simulator.draw(stream, index[None]))
-
-            def push(direction: Array) -> PyTree:
-                return jax.jvp(lambda at: self.simulate(at, draws, normalise), [free], [direction])
-
-            (value, mass), (slope, drift) = jax.vmap(push, out_axes=(None, 0))(jnp.eye(len(free)))
+            (value, mass), (slope, drift) = self.simulator.derivatives(
+                lambda params: self.simulate(params, anchor, draws, normalise), free, solved
+            )
             residual, slope = jnp.where(used, observed - value, 0.0), jnp.where(used, slope, 0.0)
             state = jnp.where(used, jnp.concatenate([mass[None], drift]), 0.0)
             wobble = jnp.abs(state - carry[1]).sum() * (index > span[0])

@@ -74,6 +74,7 @@ class SimulatedLeastSquares(Estimator):
             )
         if smoothing is None:
             smoothing = default_smoothing(count, int(reader.used.sum()), False)
+            joined = joined if self.released_defaults else joined.with_scales()
         serial = reader.table.ordered and len(reader.table.shape) == 1 and self.cluster is None
         covariance = Covariance("parzen" if serial else "independent")
         sampler = freeze_sampler(joined) if self.importance else None

@@ -1,0 +1,104 @@
+"""A whole fit: estimate, check what the estimate took for granted, and revise what fails."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxii.errors import listing
+from jaxii.estimators.indirect import dependence, jacobians, preflight, schedule, search, validation
+from jaxii.estimators.indirect.conclusion import Estimates
+from jaxii.estimators.indirect.criterion import Criterion
+from jaxii.estimators.indirect.design import Design
+
+_RESCUE_POINTS = 32  # for each parameter
+_RESCALE = 2.0  # how far a utility's scale may move from where it was measured
+
+
+def prepare(criterion: Criterion) -> tuple[Criterion, np.ndarray]:
+    """Check the design, and choose its kind of Jacobian and where to start."""
+    preflight.check_observed(criterion)
+    criterion = _with_right_jacobian(criterion, criterion.design.start)
+    return criterion, preflight.check_start(criterion)
+
+
+def estimate(
+    criterion: Criterion, start: np.ndarray, diagnose: bool
+) -> tuple[Criterion, Estimates]:
+    """Fit one data set. A single fit, which is to `diagnose`, also looks at its design again."""
+    notes, count = [], criterion.options.search
+    if count is not None:
+        start, account = search.search(criterion, start, count)
+        notes.append(account)
+    found = schedule.run(criterion, start[None], diagnose)
+    if diagnose and np.isfinite(found.gap[0]):
+        revised = _with_right_jacobian(_rescaled(criterion, found.point[0]), found.point[0])
+        if revised is not criterion:
+            criterion, found = revised, schedule.run(revised, found.point, diagnose)
+    if _rescues(criterion.design) and misses_by_far(criterion.design, found)[0]:
+        criterion, found, notes = _rescued(criterion, start, found, diagnose)
+    found = dataclasses.replace(found, notes=tuple(notes))
+    if validation.suspect(criterion, found)[0] and not misses_by_far(criterion.design, found)[0]:
+        found = validation.validate(criterion, found, diagnose)
+    return criterion, found
+
+
+def unfinished(criterion: Criterion, found: Estimates) -> np.ndarray:
+    """For which of a stack of fits `estimate` would do more than run the schedule."""
+    lost = misses_by_far(criterion.design, found) & _rescues(criterion.design)
+    return np.asarray(lost | validation.suspect(criterion, found))
+
+
+def misses_by_far(design: Design, found: Estimates) -> np.ndarray:
+    """Whether the misfit is beyond any sampling error, and large even for one observation."""
+    match = found.match
+    misfit = np.square(match.whitener @ (match.observed - match.simulated)[..., None]).sum((-1, -2))
+    return np.asarray(misfit > np.maximum(200 + 20 * match.kept.sum(-1), 0.1 * design.groups))
+
+
+def _rescues(design: Design) -> bool:
+    options = design.estimator
+    chosen = options.schedule or options.optimizer or options.search
+    return not (chosen or options.released_defaults)
+
+
+def _rescued(
+    criterion: Criterion, start: np.ndarray, found: Estimates, diagnose: bool
+) -> tuple[Criterion, Estimates, list[str]]:
+    other = schedule.again(criterion, criterion.design)
+    point, account = search.search(other, start, _RESCUE_POINTS * max(len(start), 2))
+    again = schedule.run(other, point[None], diagnose)
+    stage = criterion.design.stages[-1]
+    other_value, value = (criterion.local(one.point, stage).value[0] for one in (again, found))
+    better = other_value < 0.9 * value or not misses_by_far(criterion.design, again)[0]
+    if better and np.isfinite(again.gap[0]):
+        return other, again, [f"The first descent ended far from the data. {account}"]
+    return criterion, found, [account]
+
+
+def _rescaled(criterion: Criterion, point: np.ndarray) -> Criterion:
+    """Poor start values can give a utility another scale than it has at the estimate."""
+    design, before = criterion.design, criterion.design.structural.scales
+    if before is None or design.differences:
+        return criterion
+    scales = design.structural.at(point).with_scales().scales
+    if np.abs(np.log(scales / before)).max(initial=0) < np.log(_RESCALE):
+        return criterion
+    return schedule.again(criterion, design.with_scales(scales))
+
+
+def _with_right_jacobian(criterion: Criterion, point: np.ndarray) -> Criterion:
+    design = criterion.design
+    if design.differences or design.estimator.jacobian != "auto" or design.estimator.optimizer:
+        return criterion
+    traced = dependence.of(design.pipeline)
+    if traced.reverse_only or traced.opaque:
+        reason = preflight.NO_FORWARD_MODE if traced.reverse_only else preflight.NO_DERIVATIVE
+    elif traced.jumps and (labels := jacobians.wrong(criterion, point)):
+        reason = (
+            f"Autodiff misses part of the slope in {listing(labels)}, since a comparison, a "
+            "rounding or an index outside smooth depends on the parameters. If that is a choice, "
+            "smooth.step or smooth.choice would give exact gradients and a quicker fit."
+        )
+    else:
+        return criterion
+    return schedule.again(criterion, design.by_differences(reason))

@@ -1,0 +1,246 @@
+"""Testing a fit's covariance and weights on the model's own simulations, and mending them."""
+
+import dataclasses
+
+import equinox as eqx
+import numpy as np
+
+from jaxii._backend import compiling
+from jaxii._backend.random import keys
+from jaxii.estimators.indirect import schedule
+from jaxii.estimators.indirect.conclusion import Estimates
+from jaxii.estimators.indirect.criterion import Criterion, Variance, spread_count
+from jaxii.estimators.indirect.engine import CHECKING, Engine
+from jaxii.inference import calibration, covariance
+from jaxii.inference.calibration import differ, log_variances
+from jaxii.inference.match import Match
+from jaxii.numerics import linalg
+from jaxii.numerics.linalg import sandwich
+
+_SAMPLES = 32  # simulated samples to which the formula is applied
+_LEVERAGE = 0.02
+_MEMORY = 0.02  # a HAC bandwidth's share of the series, at which its error starts to matter
+
+
+def suspect(criterion: Criterion, found: Estimates) -> np.ndarray:
+    """Which fits `validate` should examine. This costs no simulation that a fit has not made."""
+    design, match = criterion.design, found.match
+    if not design.validates:
+        return np.zeros(len(found.point), bool)
+    doubtful = _noisy_weights(criterion, found) | ~linalg.finite(match.omega, 2)
+    if design.mimics and design.covariance.serial:
+        bandwidth = covariance.bandwidth(found.influence, design.covariance)
+        doubtful |= bandwidth / design.groups > _MEMORY
+    if design.mimics and design.estimator.sampling == "independent":
+        stage, each = design.stages[-1], found.each
+        if each.shape[1] < CHECKING:
+            each = criterion.engine.values(found.point, stage.smoothing, CHECKING, False)
+        formula = log_variances(match.sensitivity, match.simulation_noise * stage.simulations)
+        spread = log_variances(match.sensitivity, covariance.spread(each))
+        error = np.sqrt(2 / (each.shape[1] - 1) + 2 / design.groups)
+        doubtful |= differ(formula, spread, error, 2.5) | design.pools_units
+    return doubtful & np.isfinite(found.gap)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Evidence:
+    """What simulations at one point show. Covariances include the fit's simulation noise.
+
+    Attributes:
+        formulas: The formula on each of some simulated samples.
+        residuals: The statistics of many samples, less their mean. None if that is too costly.
+    """
+
+    formulas: np.ndarray
+    residuals: np.ndarray | None
+
+    @property
+    def formula(self) -> np.ndarray:
+        return np.asarray(self.formulas.mean(0))
+
+    @property
+    def spread(self) -> np.ndarray:
+        return self.formula if self.residuals is None else covariance.spread(self.residuals)
+
+
+def validate(criterion: Criterion, found: Estimates, diagnose: bool) -> Estimates:
+    """One fit, with weights and a covariance that its simulations bear out."""
+    design, kept = criterion.design, found.match.kept[0]
+    evidence, noisy = _gather(criterion, found.point), _noisy_weights(criterion, found)[0]
+    if len(evidence.formulas) < _SAMPLES // 2 or not found.converged[0] and not noisy:
+        return found
+    fault = _fault(criterion, evidence, found.match.pick(0))
+    reweighs = criterion.adaptive and design.estimator.weighted("optimal") and bool(fault or noisy)
+    for _ in range(3 if reweighs else 0):
+        omega = evidence.spread if fault else evidence.formula
+        if _degenerate(omega, found.match.omega[0], kept):
+            reweighs = False
+            break
+        criterion.reweigh(Variance(omega[None], found.match.simulation_noise, kept[None]))
+        before, found = found, schedule.finish(criterion, found, diagnose)
+        if not fault or not np.isfinite(found.gap[0]):
+            break
+        evidence = _gather(criterion, found.point)
+        if (np.abs(found.point - before.point) < 0.2 * before.match.errors).all():
+            break
+    if not (fault or reweighs) or not np.isfinite(found.gap[0]):
+        return found
+    return _mended(criterion, found, evidence, fault, reweighs)
+
+
+def _mended(
+    criterion: Criterion, found: Estimates, evidence: _Evidence, fault: str, reweighed: bool
+) -> Estimates:
+    design, match = criterion.design, found.match.pick(0)
+    model, own, noise = (
+        evidence.spread if fault else evidence.formula,
+        match.omega,
+        match.simulation_noise,
+    )
+    robust = design.estimator.cluster is not None or _contradicted(evidence, match, model)
+    notes, omega, source = [], own, found.source
+    if fault:
+        omega, source = model, "from the spread across simulations"
+        noise = model / (1 + design.stages[-1].simulations)
+        if robust:
+            omega = calibration.corrected(own, evidence.formula, model, match.kept)
+            source = "corrected by simulations"
+        notes.append(
+            f"On simulated samples the usual covariance formula {fault}. So the standard errors "
+            + ("correct it by their actual spread." if robust else "use their actual spread.")
+        )
+    if reweighed:
+        notes.append(
+            "The weights come from the model's simulations. Estimated from the data, they would "
+            "bias the estimates here (Altonji and Segal, 1996)."
+        )
+    test, df = _j_test(match, model, omega if robust else model, evidence.residuals, bool(fault))
+    if fault and reweighed and evidence.residuals is not None:
+        # Weights from a finite number of simulations add to the variance, and hide as much again.
+        omega = omega / (1 - df / len(evidence.residuals)) ** 2
+    match = dataclasses.replace(
+        match, omega=omega, simulation_noise=noise, calibrated_j=np.array(test)
+    )
+    changes = {"notes": (*found.notes, *notes), "source": source, "by_formula": not fault}
+    return dataclasses.replace(found, match=match.stacked(), **changes)  # type: ignore[arg-type]
+
+
+def _fault(criterion: Criterion, evidence: _Evidence, match: Match) -> str:
+    """What is wrong with the formula, or nothing."""
+    if evidence.residuals is None:
+        return ""
+    model = dataclasses.replace(match, omega=evidence.formula)
+    directions = (
+        dataclasses.replace(model, factor=model.whitener) if criterion.adaptive else match
+    ).sensitivity
+    each = log_variances(directions, evidence.formulas)
+    formula, spread = (log_variances(directions, c) for c in (evidence.formula, evidence.spread))
+    squares = np.square(evidence.residuals @ directions.T)
+    noise = squares.var(0) / squares.mean(0) ** 2 / len(squares)
+    error = np.sqrt(noise + np.nanvar(each, 0) / len(each))
+    totals = np.log([np.trace(sandwich(model.whitener, evidence.spread)), match.kept.sum()])
+    if differ(formula, spread, error, 2.5) or differ(totals[:1], totals[1:], error.max(), 3):
+        worst = np.nanargmax(np.abs(formula - spread))
+        label = criterion.design.space.free_labels[worst]
+        return (
+            f"gives {np.exp((formula - spread)[worst] / 2):.2g} times the true error of {label!r}"
+        )
+    clustered = criterion.design.estimator.cluster is not None
+    if calibration.is_erratic(each) and not clustered:
+        return "varies too much from one sample to the next"
+    return ""
+
+
+def _contradicted(evidence: _Evidence, match: Match, model: np.ndarray) -> bool:
+    """Whether the formula on the data is beyond what it ever is on simulated samples."""
+    whitener = linalg.whitener(model, match.kept)
+
+    def sizes(covariances: np.ndarray) -> np.ndarray:
+        total = np.log(linalg.diagonal(sandwich(whitener, covariances)).sum(-1, keepdims=True))
+        return np.concatenate([log_variances(match.sensitivity, covariances), total], -1)
+
+    each = sizes(evidence.formulas)
+    return bool(differ(sizes(match.omega), each.mean(0), each.std(0, ddof=1), 3.3))
+
+
+def _j_test(
+    match: Match, model: np.ndarray, truth: np.ndarray, residuals: np.ndarray | None, own: bool
+) -> tuple[float, int]:
+    """J under the `model`'s weights, referred to its distribution when the covariance is `truth`.
+
+    With `own`, the weights came from these very `residuals`, which flatters each of them.
+    """
+    weighted = dataclasses.replace(match, omega=model)
+    statistic, df = weighted.j_statistic()
+    if df <= 0:
+        return float(statistic), 0
+    whitener = weighted.whitener
+    if residuals is None:
+        standard = np.random.default_rng(0).normal(size=(4000, len(model))) * whitener.any(1)
+    else:
+        standard = residuals @ whitener.T
+    if own:
+        standard = standard / np.sqrt(
+            1 - np.square(standard).sum(-1, keepdims=True) / len(standard)
+        )
+    ratios, turns = np.linalg.eigh(sandwich(whitener, truth))
+    standard = standard @ (turns * np.sqrt(np.maximum(ratios, 0))) @ turns.T
+    simulated = np.square(standard @ weighted.unexplained.T).sum(-1)
+    return calibration.as_chi_square(float(statistic), simulated, int(df)), int(df)
+
+
+def _noisy_weights(criterion: Criterion, found: Estimates) -> np.ndarray:
+    """Whether the data's own weights, or those of the J test, are estimated too poorly."""
+    design, match = criterion.design, found.match
+    restrictions = match.unexplained @ match.whitener
+    sway = calibration.leverage(found.influence, match.sensitivity, restrictions)
+    if design.covariance.serial:
+        sway = sway * np.maximum(covariance.bandwidth(found.influence, design.covariance) / 2, 1)
+    return np.asarray(
+        (sway > _LEVERAGE) & criterion.adaptive & design.estimator.weighted("optimal")
+    )
+
+
+def _degenerate(model: np.ndarray, observed: np.ndarray, kept: np.ndarray) -> bool:
+    """Whether the model leaves some combination of the statistics next to no variance."""
+    if (linalg.independent(model, 1e-10, kept) != kept).any():
+        return True
+    ratios = np.linalg.eigvalsh(sandwich(linalg.whitener(model, kept), linalg.tamed(observed)))
+    return bool(ratios.max() > 1000)
+
+
+def _gather(criterion: Criterion, point: np.ndarray) -> _Evidence:
+    design, engine = criterion.design, criterion.engine
+    count = design.stages[-1].simulations
+    inflation = 1 + 1 / count if design.structural.traits.random else 1.0
+    residuals = None
+    if design.mimics:
+        influence = engine.influence(point, 0.0, [range(s, s + 1) for s in range(_SAMPLES)])[:, 0]
+        each = engine.values(point, 0.0, spread_count(design), False)[0]
+        each = each[linalg.finite(each, 1)]
+        residuals = (each - each.mean(0)) * np.sqrt(inflation) if len(each) > 50 else None
+    else:
+        influence = np.stack([_generated(criterion, point[0], s) for s in range(_SAMPLES)])
+    influence = influence[linalg.finite(influence, 2)]
+    if len(influence) < 2:
+        return _Evidence(influence, None)
+    formulas = criterion.meat(influence - influence.mean(0))
+    return _Evidence(formulas * inflation * len(influence) / (len(influence) - 1), residuals)
+
+
+def _generated(criterion: Criterion, point: np.ndarray, number: int) -> np.ndarray:
+    """The influence functions of a data set drawn from a model that simulates distributions."""
+    design, engine = criterion.design, criterion.engine
+    pipeline, seed = compiling.pick(engine.pipelines, 0), (int(engine.streams[0, 0]), number)
+    simulator, stream = pipeline.simulator, keys.stream(seed, keys.Purpose.RESAMPLING)
+    made = compiling.call(type(simulator).generate, simulator, stream, point)
+    data, seen = simulator.data, np.ones(simulator.data.shape, bool)
+    for name in made.keys() & data.columns.keys() - dict(data.gates).keys():
+        seen &= np.isfinite(made[name]) | ~data.masks[name]
+    pipelines = compiling.stack([pipeline]).with_outcomes(
+        {name: np.nan_to_num(values)[None] for name, values in made.items()}
+    )
+    pipelines = eqx.tree_at(
+        lambda p: p.simulator.data.weights, pipelines, (data.weights * seen)[None]
+    )
+    return Engine(design, pipelines, engine.streams, None, False).observed.influence[0]

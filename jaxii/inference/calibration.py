@@ -1,0 +1,73 @@
+"""Holding the sandwich formula against simulated samples, whose true spread can be seen.
+
+The formula takes a statistic's derivative in the row weights for its influence function, and the
+units for independent. On simulations both can be tested: the formula, applied to each simulated
+sample, should give the covariance that the statistics have across them.
+"""
+
+import numpy as np
+
+from jaxii.numerics import linalg
+from jaxii.numerics.linalg import diagonal, sandwich, transpose
+
+_NEGLIGIBLE = 0.1  # a difference in log variance, at which a 95% interval covers 94%
+_ERRATIC = 0.3  # the standard deviation of the formula's log variance: 22 degrees of freedom
+_TAIL = 10  # simulations beyond the last quantile of J that is read off directly
+
+
+def log_variances(directions: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    """The log variance along each row of `directions`."""
+    with np.errstate(all="ignore"):
+        return np.log(diagonal(sandwich(directions, covariances)))
+
+
+def differ(first: np.ndarray, second: np.ndarray, error: np.ndarray, critical: float) -> np.ndarray:
+    """Whether two sets of log variances differ anywhere by more than chance and than matters."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray(
+            (np.abs(first - second) > np.maximum(critical * error, _NEGLIGIBLE)).any(-1)
+        )
+
+
+def is_erratic(formulas: np.ndarray) -> bool:
+    """Whether log variances from the formula, one row for each sample, vary too much to use."""
+    return bool((~(formulas.std(0, ddof=1) <= _ERRATIC)).any())
+
+
+def leverage(influence: np.ndarray, sensitivity: np.ndarray, whitener: np.ndarray) -> np.ndarray:
+    """How much one unit typically sways weights that are estimated from the data.
+
+    `whitener` maps statistics to independent over-identifying restrictions. The result is about
+    half the share by which the sandwich understates a variance (Windmeijer, 2005), and it grows
+    with the bias that Altonji and Segal (1996) describe.
+    """
+    own = np.square(whitener @ influence).sum(-2, keepdims=True)
+    shares = np.concatenate([np.square(sensitivity @ influence), own], -2)
+    return np.asarray(((shares * own).sum(-1) * linalg.reciprocal(shares.sum(-1))).max(-1))
+
+
+def corrected(
+    observed: np.ndarray, formula: np.ndarray, spread: np.ndarray, kept: np.ndarray
+) -> np.ndarray:
+    """The data's own sandwich, mended by how the `formula` misses the `spread` in simulations.
+
+    Where the formula misses a source of variance, such as a shared shock, that is added. Where it
+    overstates, it is scaled down. The data's heteroskedasticity and clusters are kept either way.
+    """
+    whitener = linalg.whitener(formula, kept)
+    ratios, turns = np.linalg.eigh(sandwich(whitener, spread))
+    forward = transpose(turns) @ whitener
+    back = formula @ transpose(forward)
+    shrink = np.sqrt(np.clip(ratios, 0, 1))[:, None] * forward
+    return sandwich(back, sandwich(shrink, observed) + np.diag(np.maximum(ratios - 1, 0)))
+
+
+def as_chi_square(statistic: float, simulated: np.ndarray, df: int) -> float:
+    """The χ² value that has the tail which `statistic` has among its `simulated` values."""
+    from scipy.special import chdtri
+
+    ordered = np.sort(simulated)[:-_TAIL]
+    quantiles = chdtri(df, 1 - np.arange(1, len(ordered) + 1) / (len(simulated) + 1))
+    if statistic > ordered[-1]:
+        return float(statistic * quantiles[-1] / ordered[-1])
+    return float(np.interp(statistic, [0, *ordered], [0, *quantiles]))
