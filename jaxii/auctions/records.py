@@ -33,10 +33,10 @@ def by_rank(table: Table, auction: str, bid: str, bidders: str | int, sold: str 
     Columns that vary within an auction describe bidders, who are alike here, and are left out.
     """
     frame = table.frame.to_pandas().reset_index(drop=True)
-    frame[auction] = table.series(auction).array
-    codes = pd.factorize(frame[auction], sort=True)[0]
+    codes = table.to_rows(table.identify(auction)[0])
     _refuse(codes < 0, f"Column {auction!r} is missing", "Say which auction each bid belongs to.")
     _, first = np.unique(codes, return_index=True)
+    frame[auction] = table.series(auction).array[first[codes]]  # one spelling of each id
     alike = [n for n in frame if n not in (bid, sold, RANK) and _constant(frame[n], first[codes])]
     counts = column(table, bidders)
     _refuse(

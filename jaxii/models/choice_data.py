@@ -47,7 +47,8 @@ class Cases(Table):
         spread: Collection[str],
     ):
         self.long, self.rows = long, _rows(long, case, alternative, alternatives)
-        varying = [n for n in long.names if n in spread or _varies(long.series(n), self.rows)]
+        others = [n for n in long.names if n != case]  # One id may be spelled in several ways.
+        varying = [n for n in others if n in spread or _varies(long.series(n), self.rows)]
         columns = {n: long.series(n).array[self.rows[0]] for n in long.names if n not in varying}
         for name in sorted(varying, key=lambda name: name not in spread):
             for label, rows in zip(alternatives, self.rows, strict=True):
@@ -87,8 +88,8 @@ def check_chosen(table: Table, choice: str, alternatives: Sequence[Hashable], ca
 
 
 def _rows(long: Table, case: str, alternative: str, alternatives: Sequence[Hashable]) -> np.ndarray:
-    cases, labels = pd.factorize(long.series(case), sort=True)
-    places = positions(long, alternative, alternatives)
+    grid, labels = long.identify(case)
+    cases, places = long.to_rows(grid), positions(long, alternative, alternatives)
     for name, codes in ((case, cases), (alternative, places)):
         if (codes < 0).any():
             raise DataError(

@@ -83,6 +83,20 @@ def test_all_bids_are_ranked_and_those_not_made_are_filled_in():
     assert "who" not in table
 
 
+def test_auctions_follow_the_rules_for_identifiers():
+    model = Auction("bid ~ 1", 3, reserve=2, auction="lot")
+
+    def ranked(lots):
+        bids = pd.DataFrame({"lot": pd.Series(lots, dtype=object), "bid": [3, 4, 5, 6]})
+        return model.prepare(jaxii.Table(bids)).numbers("bid").T
+
+    np.testing.assert_array_equal(ranked([2, 1, " 2", "2"]), [[4, 2, 2], [6, 5, 3]])
+    with pytest.raises(jaxii.DataError, match="'lot' is missing in 2 rows"):
+        ranked(["a", "", "a", "."])
+    with pytest.raises(jaxii.DataError, match="'lot' holds 'b', 'B'"):
+        ranked(["b", "a", "B", "b"])
+
+
 @pytest.fixture(scope="module")
 def pseudo():
     sales = jaxii.simulate(li.MODEL, li.TRUTH, li.covariates())

@@ -143,6 +143,17 @@ def test_the_travel_example_reaches_exact_maximum_likelihood(capsys):
     assert "by indirect inference" in printed
 
 
+def test_a_case_may_be_spelled_differently_in_each_row(wide):
+    long = lengthen(wide)
+    messy = long.assign(
+        id=long.id.astype(object).mask(long["mode"] == "bus", long.id.map(" {}".format))
+    )
+    expected, found = (LONG.prepare(jaxii.Table(frame)) for frame in (long, messy))
+    assert found.names == expected.names
+    for name in ("x", "cost_bus", "y_rail"):
+        np.testing.assert_array_equal(found.numbers(name), expected.numbers(name))
+
+
 def first(long):
     return long["id"] == 0
 
@@ -161,6 +172,7 @@ def first(long):
         (lambda d: d.assign(cost=d.x), "'cost' is the same for all alternatives"),
         (lambda d: d.assign(z=d.x), "'rail.z' is collinear with 'rail.x'"),
         (lambda d: d.assign(id=d.id.mask(first(d))), "'id' is missing in 3 rows"),
+        (lambda d: d.assign(id=d.id.astype(str).mask(first(d), ".")), "'id' is missing in 3 rows"),
         (lambda d: d.assign(cost_bus=1.0), "Rename column 'cost_bus'"),
         (lambda d: d.drop(columns="cost"), "no column 'cost'"),
         (lambda d: d.drop(columns="y"), "no such column"),
