@@ -35,6 +35,7 @@ from jaxii.estimators.indirect.options import Stage
 from jaxii.estimators.indirect.problem import Problem
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import Panel, Table, TimeSeries
+from jaxii.frames.targets import Targets
 from jaxii.inference.covariance import Covariance
 from jaxii.model import AbstractModel, Model, Weighted
 from jaxii.numerics.quadrature import gauss_hermite
@@ -43,6 +44,7 @@ from jaxii.results.encompassing import encompassing_test
 from jaxii.results.result import Result
 from jaxii.results.study import MonteCarlo
 from jaxii.results.tables import table
+from jaxii.simulation.external import ExternalModel
 
 # isort: split
 # Built-in models are written with the names above, as a user's would be, so they come last.
@@ -62,6 +64,7 @@ __all__ = [
     "DataError",
     "Error",
     "EstimationWarning",
+    "ExternalModel",
     "IdentificationError",
     "IdentificationWarning",
     "Likelihood",
@@ -86,6 +89,7 @@ __all__ = [
     "Statistic",
     "StorageError",
     "Table",
+    "Targets",
     "TimeSeries",
     "Weighted",
     "auctions",

@@ -17,7 +17,7 @@ _COMMANDS = {
     "example": (
         "fit a model to real data",
         "jaxii.examples",
-        ("mroz", "union", "travel", "timber", "bus", "volatility", "asset-pricing"),
+        ("mroz", "union", "travel", "timber", "bus", "volatility", "asset-pricing", "voting"),
     ),
     "replicate": (
         "rerun a paper's experiments",

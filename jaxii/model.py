@@ -30,6 +30,7 @@ class Weighted(eqx.Module):
     weights: ArrayLike
 
 
+STATISTICS = "<statistics>"  # The one outcome of a simulator that returns statistics, not columns.
 Outcomes = Mapping[str, ArrayLike] | Weighted
 
 
@@ -119,7 +120,7 @@ class Model(AbstractModel):
     _simulate: Callable[..., Outcomes]
     _draw: Callable[..., PyTree] | None
     _solve: Callable[..., Mapping[str, PyTree]] | None
-    _params: "_Declared"
+    _params: "Declared"
     _observed_if: tuple[tuple[str, str], ...]
 
     @spelled
@@ -137,7 +138,7 @@ class Model(AbstractModel):
         if not (solve is None or callable(solve)):
             raise ModelError(f"solve= takes a function solve(params, data), not {solve!r}.")
         self._simulate, self._draw, self._solve = simulate, draw, solve
-        self._params = _Declared(declare(params))
+        self._params = Declared(declare(params))
         self._observed_if = tuple((observed_if or {}).items())
 
     def parameters(self, table: Table) -> Values:
@@ -156,7 +157,7 @@ class Model(AbstractModel):
         return dict(self._observed_if)
 
 
-class _Declared:
+class Declared:
     """Start values and bounds. They are no pytree, since they play no part in traced code."""
 
     def __init__(self, by_name: dict[str, Param]):

@@ -27,12 +27,15 @@ class Param(eqx.Module):
         lower: The lower bound, if any. An array gives each element its own.
         upper: The upper bound, if any.
         fixed: True holds the parameter at `start`. An array of booleans holds some elements.
+        se: The standard error of a fixed value that was calibrated elsewhere, independently of
+            the data. It reaches the standard errors of the estimates.
     """
 
     start: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     fixed: np.ndarray
+    se: np.ndarray
 
     @spelled
     def __init__(
@@ -41,18 +44,24 @@ class Param(eqx.Module):
         lower: Numbers | None = None,
         upper: Numbers | None = None,
         fixed: Numbers = False,
+        se: Numbers | None = None,
     ):
         try:
             self.start = np.array(start, dtype=float)
             shape = self.start.shape
             self.lower = np.broadcast_to(-np.inf if lower is None else lower, shape).astype(float)
             self.upper = np.broadcast_to(np.inf if upper is None else upper, shape).astype(float)
+            self.se = np.broadcast_to(0 if se is None else se, shape).astype(float)
             self.fixed = np.broadcast_to(fixed, shape).astype(bool)
         except (TypeError, ValueError) as error:
             raise ModelError(
                 f"A parameter needs a numeric start, and bounds of the same shape; got "
                 f"start={start!r}, lower={lower!r}, upper={upper!r}."
             ) from error
+        if not (np.isfinite(self.se) & (self.se >= 0)).all() or (self.se[~self.fixed] > 0).any():
+            raise ModelError(
+                f"se={se!r} must be zero or more, and belongs to a parameter with fixed=True."
+            )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,12 +106,13 @@ class Layout:
 
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """All parameters of a model on the host: a layout, values and bounds."""
+    """All parameters of a model on the host: a layout, values, bounds and calibration errors."""
 
     layout: Layout
     values: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    errors: np.ndarray
 
     @classmethod
     def declare(cls, declared: Values) -> "Space":
@@ -117,7 +127,7 @@ class Space:
             tuple(param.start.shape for param in params.values()),
             tuple(np.flatnonzero(~flat("fixed")).tolist()),
         )
-        return cls(layout, flat("start"), flat("lower"), flat("upper"))
+        return cls(layout, flat("start"), flat("lower"), flat("upper"), flat("se"))
 
     @property
     def free(self) -> np.ndarray:
@@ -153,7 +163,7 @@ class Space:
         if every and absent:
             raise ModelError(f"Give a value for {listing(labels[i] for i in absent)} as well.")
         layout = dataclasses.replace(self.layout, free=tuple(absent)) if fix else self.layout
-        return Space(layout, vector, self.lower, self.upper)
+        return Space(layout, vector, self.lower, self.upper, self.errors)
 
     def check(self) -> "Space":
         """Refuse values that are not finite or lie outside their bounds."""

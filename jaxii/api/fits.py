@@ -1,6 +1,7 @@
 """One fit, by each of the estimators, and one simulated data set."""
 
 import dataclasses
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -49,14 +50,16 @@ def estimate(
     devices: str | Sequence[jax.Device] | None = None,
     jacobian: str = "auto",
     search: int | None = None,
+    executor: object = None,
+    store: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     seed: Seed = 0,
 ) -> Result:
     """Estimate a structural model by indirect inference.
 
     Args:
-        model: A `Model`, or one of `jaxii.models`.
-        data: A pandas or polars frame, a dict of arrays, a `Panel` or a `TimeSeries`.
+        model: A `Model`, an `ExternalModel`, or one of `jaxii.models`.
+        data: A pandas or polars frame, a dict of arrays, a `Panel`, a `TimeSeries` or `Targets`.
         auxiliary: The statistics to match. A built-in model has a default.
         metric: `"wald"` matches the auxiliary estimates, `"lr"` maximises the data's auxiliary
             likelihood at the simulated ones, and `"lm"` matches the scores (EMM).
@@ -83,6 +86,10 @@ def estimate(
             takes differences where autodiff would be wrong, and the summary says so.
         search: A number of points at which to look, within the bounds, before descending from
             the best few. A parameter with no bounds ranges over three times its start either side.
+        executor: For an `ExternalModel`, a `concurrent.futures` executor or a Dask client over
+            which to spread the simulations.
+        store: For an `ExternalModel`, a folder of finished evaluations, from which the same call
+            carries on if it is interrupted.
         progress: Whether to show a bar. By default a long fit does, in a terminal or a notebook.
         seed: Determines the draws. The pair `(seed, r)` gives those of a study's replication r.
     """

@@ -13,9 +13,11 @@ from jaxii.api.custom import Custom
 from jaxii.api.fits import ESTIMATORS, estimate
 from jaxii.errors import OptionError, SimulationWarning, check_count, unknown, warn
 from jaxii.frames.table import as_table
+from jaxii.frames.targets import Targets
 from jaxii.model import AbstractModel
 from jaxii.montecarlo import runner
 from jaxii.montecarlo.experiment import Experiment
+from jaxii.montecarlo.targets import TargetDraws
 from jaxii.params import Values
 from jaxii.results.bootstrap import describe_failures
 from jaxii.results.result import Result
@@ -47,7 +49,8 @@ def monte_carlo(
     Args:
         model: The structural model.
         truth: A value for every parameter. Estimation starts there, unless `start=` is given.
-        data: The covariates, or a function from an integer seed to them.
+        data: The covariates, or a function from an integer seed to them. `Targets` are drawn
+            about the true model's statistics, from their stated distribution.
         auxiliary: As in `estimate`.
         replications: How many data sets.
         store: A folder to which replications are written as they finish. The same call carries
@@ -167,7 +170,8 @@ def _experiment(
             raise OptionError(unknown("option of this estimator called", name, known))
     kind = next((kind for public, kind in ESTIMATORS.items() if public is function), None)
     estimator = Custom(function=function, options=options) if kind is None else kind(**options)
-    return Experiment(
+    study: type[Experiment] = TargetDraws if isinstance(data, Targets) else Experiment
+    return study(
         estimator=dataclasses.replace(estimator, guess=truth),
         model=model,
         truth=truth,

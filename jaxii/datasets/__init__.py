@@ -6,6 +6,7 @@ from jaxii.datasets.packaged import mroz, union
 from jaxii.datasets.stocks import sp500
 from jaxii.datasets.timber_sales import timber
 from jaxii.datasets.travel import travel_mode
+from jaxii.datasets.voting_shares import voting
 
 __all__ = [
     "bus_engines",
@@ -15,4 +16,5 @@ __all__ = [
     "timber",
     "travel_mode",
     "union",
+    "voting",
 ]

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxii.errors import DataError, StorageError, listing, require, spelled
+from jaxii.datasets import download
+from jaxii.errors import DataError, StorageError, listing, spelled
 
 # OpenSourceEconomics keeps the files under the MIT licence.
 _SOURCE = (
@@ -46,7 +47,10 @@ def bus_engines(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
         engine, the `state` (mileage in bins of 5,000), and `replace`, which is 1 at the last
         reading before a new engine.
     """
-    folder = _downloaded() if path is None else Path(path).expanduser()
+    checksums = {file.name: file.sha256 for file in _GROUPS}
+    folder = (
+        download.fetch(_SOURCE, checksums, "rust-1987") if path is None else Path(path).expanduser()
+    )
     if folder.is_file():
         names = listing(file.name for file in _GROUPS)
         raise StorageError(f"{folder} is a file. Give the folder that holds Rust's {names}.")
@@ -54,35 +58,15 @@ def bus_engines(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
     found = {file.name.lower(): file for file in sorted(folder.glob("*")) if file.is_file()}
     absent = [file.name for file in _GROUPS if file.name not in found]
     if absent:
-        raise StorageError(f"{folder} lacks Rust's bus data. {_advice(absent, folder)}")
+        raise StorageError(
+            f"{folder} lacks Rust's bus data. {download.advice(_SOURCE, absent, folder)}"
+        )
     buses = [
         _bus(block, group, found[file.name])
         for group, file in enumerate(_GROUPS, 1)
         for block in _blocks(found[file.name], file.block)
     ]
     return pd.DataFrame({name: np.concatenate([bus[name] for bus in buses]) for name in buses[0]})
-
-
-def _downloaded() -> Path:
-    pooch = require("pooch", "data")
-    folder = Path(pooch.os_cache("jaxii"), "rust-1987")
-    fetch = pooch.HTTPDownloader(timeout=20)
-    for file in _GROUPS:
-        try:
-            pooch.retrieve(_SOURCE + file.name, file.sha256, file.name, folder, downloader=fetch)
-        except (OSError, ValueError) as error:
-            altered = "hash" in str(error) and not isinstance(error, OSError)
-            cause = "its checksum is wrong" if altered else type(error).__name__
-            raise StorageError(
-                f"Could not download {file.name} ({cause}). "
-                f"{_advice([file.name for file in _GROUPS], folder)} Or keep them in another "
-                "folder, and pass that as path= (--data on the command line)."
-            ) from error
-    return folder
-
-
-def _advice(names: list[str], folder: Path) -> str:
-    return f"Fetch {listing(names)} from {_SOURCE} and put them in {folder}."
 
 
 def _blocks(file: Path, block: int) -> np.ndarray:

@@ -19,8 +19,9 @@ from jaxii.errors import DataError, EstimationWarning, OptionError
 from jaxii.estimators.record import Record, Replication, attempt
 from jaxii.frames.reader import Reader, Traced
 from jaxii.frames.table import Table
-from jaxii.model import AbstractModel
+from jaxii.model import AbstractModel, Model
 from jaxii.params import Space, Values
+from jaxii.simulation.external import ExternalModel
 from jaxii.simulation.structural import StructuralModel
 
 # It is set while a user's own estimator adds to a store of release 0.1.
@@ -145,6 +146,10 @@ class Setup(abc.ABC):
         """Estimate with these covariates and each of a stack of `outcomes`."""
         raise NotImplementedError
 
+    def expected(self, seed: Seed) -> np.ndarray:
+        """The mean of the statistics at the start values, from many exact simulations."""
+        raise OptionError("Only jaxii.estimate matches Targets.")
+
     def identity(self, seed: Seed) -> dict[str, object]:
         """What tells this estimator from others, for a store's fingerprint."""
         return self.estimator.identity()
@@ -158,6 +163,17 @@ class Fit:
     setup: Setup
     seed: Seed
     warnings: tuple[EstimationWarning, ...]
+
+
+def refuse_extras(name: str, model: AbstractModel, data: Table) -> None:
+    """Refuse what only indirect inference can use, for the estimator called `name`."""
+    if data.targets is not None or isinstance(model, ExternalModel):
+        raise OptionError(f"{name} needs rows of data and a model in JAX. Use jaxii.estimate.")
+    if isinstance(model, Model) and Space.declare(model.parameters(data)).errors.any():
+        raise OptionError(
+            f"{name} would leave the errors of calibrated parameters out of the standard errors. "
+            "Use jaxii.estimate, or drop se=."
+        )
 
 
 def cluster_codes(reader: Reader, name: str | None) -> tuple[np.ndarray | None, int]:

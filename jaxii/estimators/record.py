@@ -49,6 +49,8 @@ class Record:
         notes: Facts about the fit that are no cause for concern.
         statistics: The names of the matched statistics, if the estimator matches any.
         bounds: A row of lower and a row of upper bounds, for every parameter.
+        calibration: How far every parameter (rows) moves with one standard error of each
+            calibrated one (columns).
     """
 
     method: str
@@ -70,6 +72,7 @@ class Record:
     statistics: tuple[str, ...] = ()
     match: Match | None = None
     bounds: np.ndarray | None = None
+    calibration: np.ndarray | None = None
 
     def replication(self) -> Replication:
         """What a study keeps of it."""

@@ -19,7 +19,7 @@ from jaxii.errors import (
     SimulationWarning,
     check_count,
 )
-from jaxii.estimators.base import Estimator, Setup
+from jaxii.estimators.base import Estimator, Setup, refuse_extras
 from jaxii.estimators.extremum import ExtremumSetup, Report
 from jaxii.frames.reader import Function, Trace, Traced, no_rows, placeholder
 from jaxii.frames.sample import Sample
@@ -79,6 +79,7 @@ class SimulatedLikelihood(Estimator):
     simulations: int | None = None
 
     def set_up(self, model: AbstractModel, data: Table, traced: Traced | None = None) -> Setup:
+        refuse_extras("sml", model, data)
         count = check_count("simulations", 50 if self.simulations is None else self.simulations)
         if isinstance(model, AbstractModel) and not isinstance(model, HasLikelihood):
             raise ModelError(

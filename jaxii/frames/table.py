@@ -13,6 +13,7 @@ from jaxii._backend import memory
 from jaxii.errors import DataError, listing, spelled, unknown
 from jaxii.frames import columns, identifiers, periods
 from jaxii.frames.periods import Frequency
+from jaxii.frames.targets import Targets
 
 _T = TypeVar("_T")
 
@@ -30,6 +31,7 @@ class Table:
 
     ordered = False
     time: str | None = None
+    targets: Targets | None = None  # statistics that stand in for the outcomes
     _keys: tuple[str | None, ...] = ()
     _options: dict[str, Frequency] = {}
 
@@ -49,6 +51,11 @@ class Table:
     def names(self) -> tuple[str, ...]:
         """The names of all columns."""
         return tuple(dict.fromkeys([*self.frame.names, *self._added]))
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """The columns that lay it out."""
+        return tuple(key for key in self._keys if key is not None)
 
     @property
     def present(self) -> np.ndarray:
@@ -231,6 +238,10 @@ class TimeSeries(Table):
 
 def as_table(data: object) -> Table:
     """A private table for whatever the user passed as data."""
+    if isinstance(data, Targets):
+        table = as_table({"row": [0]} if data.data is None else data.data)
+        table.targets = data
+        return table
     if not isinstance(data, Table):
         return Table(data)
     table = data.copy()

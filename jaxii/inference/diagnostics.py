@@ -75,7 +75,7 @@ def statistics(match: Match, names: Sequence[str]) -> pd.DataFrame:
     """Observed against simulated statistics. The t-ratios allow for what the fit absorbed."""
     absorbed = np.eye(len(names)) - match.jacobian @ match.sensitivity
     errors = _statistic_errors(match)
-    left = np.sqrt(np.abs(diagonal(sandwich(match.basis @ absorbed, match.omega))))
+    left = np.sqrt(np.abs(diagonal(match.covariance_of(match.basis @ absorbed))))
     difference = match.basis @ (match.observed - match.simulated)
     # A statistic that is matched by construction has no t-ratio.
     testable = (left > 1e-5 * errors) & (match.kept.sum() > match.jacobian.shape[1])

@@ -30,6 +30,7 @@ class Match:
         basis: With `offset`, the map `basis @ statistics + offset` to the user's units.
         flat: The parameters that move along a direction in which the statistics do not.
         calibrated_j: The J statistic, if simulations gave its distribution, and otherwise NaN.
+        published: The standard errors of targets whose correlations are unknown, or zeros.
     """
 
     observed: np.ndarray
@@ -45,6 +46,7 @@ class Match:
     offset: np.ndarray
     flat: np.ndarray
     calibrated_j: np.ndarray
+    published: np.ndarray
 
     def pick(self, index: int) -> "Match":
         """One of several stacked matches."""
@@ -62,7 +64,20 @@ class Match:
     @functools.cached_property
     def covariance(self) -> np.ndarray:
         """The sandwich ΛΩΛ'."""
-        return unbounded(linalg.sandwich(self.sensitivity, self.omega), self.flat)
+        return unbounded(self.covariance_of(self.sensitivity), self.flat)
+
+    def covariance_of(self, rows: np.ndarray) -> np.ndarray:
+        """The covariance of some linear functions of the statistics.
+
+        If their correlations are unknown, each variance is the worst case over them (Cocci and
+        Plagborg-Møller), and the covariances are NaN.
+        """
+        covariance = linalg.sandwich(rows, self.omega)
+        if not self.published.any():
+            return covariance
+        parts = np.abs(rows) * self.published[..., None, :]
+        worst = linalg.diagonal(covariance) + parts.sum(-1) ** 2 - np.square(parts).sum(-1)
+        return np.where(np.eye(rows.shape[-2], dtype=bool), worst[..., None], np.nan)
 
     @property
     def errors(self) -> np.ndarray:
@@ -92,6 +107,8 @@ class Match:
         """
         residual = apply(self.unexplained, apply(self.whitener, self.observed - self.simulated))
         plain, df = np.square(residual).sum(-1), self.kept.sum(-1) - self._span.any(-2).sum(-1)
+        if self.published.any():  # Without the correlations it has no known distribution.
+            return np.nan * plain, 0 * df
         return np.where(np.isnan(self.calibrated_j), plain, self.calibrated_j), df
 
 

@@ -35,6 +35,8 @@ class Test:
         return cls(name, float(statistic), int(df), float(chi_square_tail(statistic, df)))
 
     def __str__(self) -> str:
+        if math.isnan(self.statistic) and self.df == 0:
+            return f"{self.name}: none, since the correlations of the targets are unknown"
         if self.df == 0:
             return f"{self.name}: exactly identified, so there is nothing to test"
         return f"{self.name}: {self.statistic:.4g} on {self.df} df, p = {self.pvalue:.3g}"

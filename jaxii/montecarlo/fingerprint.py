@@ -14,11 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxii._backend import compiling
+from jaxii._backend import digest
 from jaxii._backend.random import keys
 from jaxii.montecarlo.experiment import Experiment
 from jaxii.numerics.linalg import by_precision
-from jaxii.simulation.simulator import Simulator
 from jaxii.simulation.structural import StructuralModel
 
 Facts = dict[str, Any]  # JSON
@@ -60,6 +59,15 @@ def take(experiment: Experiment) -> Facts:
         "outcome values near the truth": _nearby(joined, stream),
         _CODE: [_TRACER, sorted({one.checksum for one in traces if one.branches and one.foreign})],
     }
+    if space.errors.any():
+        facts["errors of calibrated parameters"] = space.errors
+    if (targets := first.data.targets) is not None:
+        facts["covariance values of the targets"] = [_sketch(targets.cov), targets.correlated]
+    if joined.runner is not None:
+        facts[_CODE] = digest.text(joined.runner.model.function)
+        facts["data values"] = [
+            _sketch(v) for v in joined.runner.data.read.values() if v.dtype != object
+        ]
     return _plain(facts | first.identity(experiment.estimator.seed_of(experiment.seed, number)))
 
 
@@ -83,12 +91,12 @@ def differences(stored: Facts, current: Facts) -> list[str]:
 
 def _nearby(joined: StructuralModel, stream: np.ndarray) -> list[list[float]]:
     """Outcomes at two points near the truth. Further away, a model's solver might never end."""
-    space, simulator = joined.space, joined.simulator()
+    space = joined.space
     truth, sketches = space.values[space.free], []
     size = 0.02 * np.maximum(np.abs(truth), 0.5) * (0.75 + np.sin(np.arange(len(truth))) / 4)
     for step in (size, -size):
         point = truth + np.clip(step, *((bound - truth) / 2 for bound in space.bounds))
-        made = compiling.call(Simulator.generate, simulator, stream, point)
+        made = joined.at(point).outcomes(stream)
         sketches += [_sketch(values) for _, values in sorted(made.items())]
     return sketches
 

@@ -43,7 +43,7 @@ def pack(experiment: Experiment, by_value: bool) -> bytes:
     """
     number, first = experiment.checked
     # Traced functions carry their own checksums. Plain Python can be judged only by its results.
-    opaque = callable(experiment.data) or experiment.estimator.opaque
+    opaque = callable(experiment.data) or experiment.estimator.opaque or first.structural.runner
     facts = fingerprint.take(experiment) if opaque else {}
     survey = _Pickler(None)
     survey.dump((experiment, None if experiment.estimator.opaque else first))

@@ -19,6 +19,7 @@ from jaxii.estimators.record import Replication
 from jaxii.montecarlo import runner
 from jaxii.montecarlo.experiment import Experiment
 from jaxii.montecarlo.resampling import Resampling
+from jaxii.montecarlo.targets import TargetDraws
 from jaxii.results import summary
 from jaxii.results.summary import Summary
 
@@ -120,7 +121,10 @@ def bootstrap(
         )
     if block is not None and (kind == "parametric" or natural != "blocks"):
         raise OptionError("block= belongs to the resampling bootstrap of a time series.")
-    if kind == "parametric":
+    if fit.setup.data.targets is not None:
+        experiment = TargetDraws.from_fit(fit, seed, about_observed=kind != "parametric")
+        title = "Bootstrap of the targets, from their stated distribution"
+    elif kind == "parametric":
         experiment, title = Experiment.from_fit(fit, seed), "Parametric bootstrap"
     else:
         groups, length = _groups(fit.setup), 1
@@ -140,7 +144,9 @@ def simulates_clusters(setup: Setup) -> bool:
     """Whether data generated from the model can have the fit's clusters, if it has any."""
     name = setup.estimator.cluster
     own_units = setup.groups == setup.structural.reader.used_units.sum()
-    return name is None or bool(own_units) or name in setup.structural.function.columns
+    runner = setup.structural.runner
+    read = setup.structural.function.columns if runner is None else runner.data.read
+    return name is None or bool(own_units) or name in read
 
 
 def _groups(setup: Setup) -> np.ndarray:

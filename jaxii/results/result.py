@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from jaxii.errors import OptionError, check_choice, spelled
 from jaxii.estimators.base import Fit
+from jaxii.estimators.indirect import calibrated
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.estimator import IndirectSetup
 from jaxii.estimators.indirect.problem import Problem
@@ -27,6 +28,7 @@ from jaxii.results.profiles import Profiler
 from jaxii.results.summary import Summary
 
 Restriction = Callable[[Params], PyTree] | Values
+_UNKNOWN_CORRELATIONS = "This needs the correlations of the targets, and only se= was given."
 
 
 class Result:
@@ -34,7 +36,7 @@ class Result:
 
     Attributes:
         params: The estimates, fixed parameters included. An array's elements are `beta[0]`, ….
-        se: Standard errors: zero for a fixed parameter, infinite for an unidentified one.
+        se: Standard errors: infinite for an unidentified parameter, and its own for a fixed one.
         cov: The covariance of the estimates.
         converged: Whether the first-order condition holds.
         objective: The criterion at the estimate.
@@ -47,6 +49,8 @@ class Result:
         self._record, self._fit = record, fit
         labels, free = pd.Index(record.layout.labels), list(record.layout.free)
         covariance = np.zeros((len(labels), len(labels)))
+        if record.calibration is not None:
+            covariance = record.calibration @ record.calibration.T
         covariance[np.ix_(free, free)] = record.covariance
         self.params = pd.Series(record.values, labels, name="estimate")
         self.se = pd.Series(np.sqrt(np.abs(np.diag(covariance))), labels, name="se")
@@ -91,6 +95,7 @@ class Result:
         check_choice("method", method, ("normal", "criterion"))
         table = self.tidy(level)[["lower", "upper"]].loc[self._chosen(names, self.params.index)]
         if method == "criterion":
+            self._check_correlated()
             profiler = self._profiler()
             for name in table.index.intersection(self._free):
                 table.loc[name] = profiler.interval(name, level)
@@ -130,7 +135,7 @@ class Result:
     def wald_test(self, restriction: Restriction) -> Test:
         """Test a `restriction`: values by name, or a function of the parameter dict that is 0."""
         value, jacobian = testing.Function(restriction, self._record.layout)(self._record.values)
-        return testing.wald(value, testing.propagate(jacobian, self.cov.to_numpy()))
+        return testing.wald(value, self._propagate(jacobian, joint=True))
 
     def score_test(self, restriction: Restriction) -> Test:
         """Test a `restriction`, as in `wald_test`, by the gradient at the restricted estimate."""
@@ -153,7 +158,7 @@ class Result:
         """
         named = testing.Function(function, self._record.layout)
         value, jacobian = named(self._record.values)
-        se = np.sqrt(np.abs(np.diag(testing.propagate(jacobian, self.cov.to_numpy()))))
+        se = np.sqrt(np.abs(np.diag(self._propagate(jacobian))))
         index = named.names
         return testing.coefficient_table(pd.Series(value, index), pd.Series(se, index), level)
 
@@ -165,12 +170,22 @@ class Result:
         """The rank and conditioning of the Jacobian, and any parameters that are confounded."""
         return self._record.identification
 
-    def sensitivity(self, standardized: bool = False) -> pd.DataFrame:
+    def sensitivity(self, standardized: bool = False, fixed: bool = False) -> pd.DataFrame:
         """The change in each estimate (rows) for a unit change in each statistic (columns).
 
         This is the measure of Andrews, Gentzkow and Shapiro (2017). `standardized` counts both
-        changes in standard errors.
+        changes in standard errors. With `fixed`, the columns are instead the fixed parameters
+        (Jørgensen, 2023), and `standardized` counts only the estimates' changes so.
         """
+        if fixed:
+            criterion, match = self._criterion(), self._match()
+            places = np.flatnonzero(~self.params.index.isin(self._free))
+            if not len(places):
+                raise OptionError("This fit has no fixed parameter.")
+            point = self.params[self._free].to_numpy()[None]
+            slopes = -match.sensitivity @ calibrated.responses(criterion, point, places)[0]
+            slopes = slopes / match.errors[:, None] if standardized else slopes
+            return pd.DataFrame(slopes, self._free, self.params.index[places])
         slopes = diagnostics.sensitivity(self._match(), standardized)
         return pd.DataFrame(slopes, self._free, self._record.statistics)
 
@@ -285,11 +300,33 @@ class Result:
     def __maketables_stat__(self, key: str) -> float | None:
         test = self.j_test()
         known = {"j": test.statistic, "j_df": test.df, "j_p": test.pvalue} if test.df else {}
-        return (known | {"N": self.nobs} | self.measures).get(key)
+        return (known | {"N": self.nobs or None} | self.measures).get(key)
+
+    def _propagate(self, jacobian: np.ndarray, joint: bool = False) -> np.ndarray:
+        """The covariance of functions with this Jacobian. Only if `joint` is all of it needed."""
+        record, match = self._record, self._record.match
+        if match is None or not match.published.any():
+            return testing.propagate(jacobian, self.cov.to_numpy())
+        if joint and len(jacobian) > 1:
+            raise OptionError(f"{_UNKNOWN_CORRELATIONS} Test one restriction at a time.")
+        own = jacobian[:, list(record.layout.free)]
+        spread = match.covariance_of(own @ match.sensitivity)
+        if record.calibration is not None:
+            whole, part = (
+                jacobian @ record.calibration,
+                own @ record.calibration[list(record.layout.free)],
+            )
+            spread = spread + whole @ whole.T - part @ part.T
+        return np.where(own[:, match.flat].any(1, keepdims=True), np.inf, spread)
 
     def _restricted_tests(self, restriction: Restriction) -> tuple[Test, Test]:
+        self._check_correlated()
         self.wald_test(restriction)  # It refuses a restriction that cannot be tested.
         return self._profiler().tests(testing.Function(restriction, self._record.layout))
+
+    def _check_correlated(self) -> None:
+        if self._record.match is not None and self._record.match.published.any():
+            raise OptionError(f"{_UNKNOWN_CORRELATIONS} Use wald_test or conf_int(), or give cov=.")
 
     def _chosen(self, names: Sequence[str] | None, among: pd.Index) -> list[str]:
         chosen = (

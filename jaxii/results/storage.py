@@ -37,10 +37,11 @@ def load(path: Path) -> Record:
         fields["layout"] = Layout(**fields["layout"])
         found |= {name: float(found[name]) for name in ("condition_number", "noise_share")}
         fields["identification"] = Identification(**found)
-        if content.get("bounds") is not None:
-            fields["bounds"] = np.array(content["bounds"], float)
+        added = (name for name in ("bounds", "calibration") if content.get(name) is not None)
+        fields |= {name: np.array(content[name], float) for name in added}
         if match is not None:
             match.setdefault("calibrated_j", "nan")
+            match.setdefault("published", [0] * len(match["kept"]))
             masks, match["factor"] = ("kept", "flat"), match.pop("root")
             fields["match"] = Match(
                 **{k: np.array(v, bool if k in masks else float) for k, v in match.items()}

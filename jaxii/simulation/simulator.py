@@ -15,7 +15,7 @@ from jaxii._backend.random import keys
 from jaxii.errors import ModelError, listing, unknown
 from jaxii.frames.reader import Function, placeholder
 from jaxii.frames.sample import Sample, replace
-from jaxii.model import AbstractModel, Weighted, drawn_rows
+from jaxii.model import STATISTICS, AbstractModel, Weighted, drawn_rows
 from jaxii.params import Layout, Params
 from jaxii.smoothing import Smooth, Spy
 
@@ -205,6 +205,8 @@ def _checked(result: object, shape: tuple[int, ...]) -> Simulated:
             "by name, such as {'y': y}."
         )
     outcomes = {name: jnp.asarray(value, dtype=float) for name, value in result.items()}
+    if STATISTICS in outcomes:
+        return outcomes, None
     for name, value in [*outcomes.items(), *([] if weights is None else [("weights", weights)])]:
         fits = value.ndim == len(full) > len(shape) and all(
             size in (1, wanted) for size, wanted in zip(value.shape, full, strict=True)

@@ -14,10 +14,12 @@ from jaxii.errors import DataError, ModelError, OptionError, listing, unknown
 from jaxii.frames.reader import Function, Reader, Trace, Traced, no_rows, placeholder
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table
-from jaxii.model import AbstractModel
+from jaxii.model import STATISTICS, AbstractModel
 from jaxii.params import Space, Values
 from jaxii.simulation import scales, simulator
+from jaxii.simulation.external import Columns, ExternalModel, HostData, Runner
 from jaxii.simulation.simulator import Simulator
+from jaxii.simulation.stand_ins import Replay, Reporting
 from jaxii.smoothing import Spy
 
 
@@ -34,6 +36,7 @@ class Traits:
         weighted: It returns weighted rows.
         staged: It has a first stage.
         marginal: Outcomes of which it returns each period's distribution, not histories.
+        largest_draw: The longest axis among its draws.
         draw_bytes: The size of one simulation's draws.
         sample_bytes: The size of one simulation's outcomes and weights.
     """
@@ -46,6 +49,7 @@ class Traits:
     weighted: bool
     staged: bool
     marginal: frozenset[str]
+    largest_draw: int
     draw_bytes: int
     sample_bytes: int
 
@@ -59,6 +63,8 @@ class StructuralModel:
         space: Its parameters, at their start values or at those that generate data.
         usable: The cells in which all of the model's covariates are known.
         scales: As in `Simulator`.
+        runner: For an external model, what calls it.
+        first_outcomes: For an external model, one simulation at the first values.
     """
 
     model: AbstractModel
@@ -69,6 +75,8 @@ class StructuralModel:
     usable: np.ndarray
     generator: str
     scales: np.ndarray | None = None
+    runner: Runner | None = None
+    first_outcomes: Columns | None = None
 
     def simulator(self, sampling: str = "independent") -> Simulator:
         """The simulator, with all that the reader has loaded so far."""
@@ -94,14 +102,32 @@ class StructuralModel:
         reader.weights = reader.weights * factors
         return dataclasses.replace(self, reader=reader)
 
-    def generate(self, stream: np.ndarray) -> dict[str, np.ndarray]:
-        """Exact outcomes at the current values. A cell missing from the data stays missing."""
+    def outcomes(self, stream: np.ndarray) -> Columns:
+        """Exact outcomes at the current values, unchecked."""
         space = self.space
-        made = compiling.call(
-            Simulator.generate, self.simulator(), stream, space.values[space.free]
-        )
-        outcomes = {}
-        for name, values in made.items():
+        if self.runner is None:
+            return compiling.call(
+                Simulator.generate, self.simulator(), stream, space.values[space.free]
+            )
+        (made,) = self.runner.run(space.values, stream, [0])
+        for name, gate in self.reader.gates.items():
+            made[name] = np.where(made[gate] > 0, made[name], np.nan)
+        return made
+
+    def cleaned(self, outcomes: Columns | None) -> Columns:
+        """An external model's outcomes, with zeros where none is wanted. None gives all NaN."""
+        assert self.first_outcomes is not None
+        if outcomes is None:
+            return {name: np.nan * first for name, first in self.first_outcomes.items()}
+        if STATISTICS in outcomes:
+            return outcomes
+        gates = {name: outcomes[gate] > 0 for name, gate in self.reader.gates.items()}
+        return {k: np.where(self.usable & gates.get(k, True), v, 0.0) for k, v in outcomes.items()}
+
+    def generate(self, stream: np.ndarray) -> Columns:
+        """Exact outcomes at the current values. A cell missing from the data stays missing."""
+        outcomes, made = {}, self.outcomes(stream)
+        for name, values in () if STATISTICS in made else made.items():
             known = self.usable & self._pattern(name)
             explained = self.traits.weighted or name in self.reader.gates
             if (np.isinf(values) if explained else ~np.isfinite(values))[known].any():
@@ -110,7 +136,7 @@ class StructuralModel:
                     "division out of range at these parameters."
                 )
             outcomes[name] = np.where(known, values, np.nan)
-        return outcomes
+        return outcomes or made
 
     def _pattern(self, name: str) -> np.ndarray | bool:
         table = self.reader.table
@@ -136,6 +162,8 @@ def on_covariates(
     model: AbstractModel, values: Values, data: Table, traced: Traced | None = None
 ) -> tuple[Table, StructuralModel]:
     """The prepared table, and the model at `values`, ready to generate outcomes for it."""
+    if data.targets is not None:
+        raise OptionError("Targets hold no rows to simulate. Pass the covariates themselves.")
     table, space = prepare(model, data)
     space = space.assign(values, every=True).check()
     return table, _attach(model, Reader(table.copy(), None, traced), space)
@@ -157,8 +185,10 @@ def on_observed(
     table, space = prepare(model, data)
     given = space.assign(start).assign(fixed, fix=True).check()
     made = _attach(stand_in or model, Reader(table, _row_weights(table, weights), traced), given)
-    _mask_outcomes(made)
-    space = space.at(space.assign(model.start(table)).values[space.free])
+    if STATISTICS not in made.reader.outcomes:
+        _mask_outcomes(made)
+    if data.targets is None:
+        space = space.at(space.assign(model.start(table)).values[space.free])
     space = space.assign(start).assign(fixed, fix=True).check()
     if not len(space.free):
         raise OptionError("Every parameter is fixed, so there is nothing to estimate.")
@@ -167,6 +197,9 @@ def on_observed(
 
 def _attach(model: AbstractModel, reader: Reader, space: Space) -> StructuralModel:
     """Trace the model to learn what it reads and returns, and mask what it cannot simulate."""
+    inner = model.model if isinstance(model, Reporting) else model
+    if isinstance(inner, ExternalModel):
+        return _attach_external(inner, getattr(model, "names", None), reader, space)
     table, (generator, trace) = reader.table, _trace(model, reader, space)
     draws, outcomes, weights, early, solution, _, (calls, unscaled) = trace.result
     traits = Traits(
@@ -182,8 +215,9 @@ def _attach(model: AbstractModel, reader: Reader, space: Space) -> StructuralMod
             for name, value in outcomes.items()
             if value.ndim > len(table.shape) and value.shape[1] < table.shape[0]
         ),
+        largest_draw=max((n for draw in jax.tree.leaves(draws) for n in draw.shape), default=0),
         draw_bytes=_size(draws),
-        sample_bytes=_size((outcomes, weights)),
+        sample_bytes=_size((outcomes, draws if STATISTICS in outcomes else weights)),
     )
     memory.check(
         4 * (traits.draw_bytes + traits.sample_bytes),
@@ -204,6 +238,31 @@ def _attach(model: AbstractModel, reader: Reader, space: Space) -> StructuralMod
             passed = table.numbers(gate)
             table.add(name, np.where(passed == 0, 0.0, table.numbers(name) + 0 * passed))
     return StructuralModel(model, trace.function, space, reader, traits, usable, generator)
+
+
+def _attach_external(
+    model: ExternalModel, reported: tuple[str, ...] | None, reader: Reader, space: Space
+) -> StructuralModel:
+    """Call the simulator to learn the same. JAX then traces only what replays its outcomes."""
+    runner = Runner(model, HostData(reader.table), space.layout, reported)
+    first, random = runner.first_look(space.full(space.interior(space.values[space.free])))
+    shapes = tuple((name, values.shape) for name, values in first.items())
+    made = _attach(Replay(shapes, tuple(model.observed_if().items())), reader, space)
+    reads = [(name, 0) for name in runner.data.read if name not in first]
+    reader.needed |= dict.fromkeys(runner.data.read)
+    if not (usable := reader.mask(reads)).any():
+        raise no_rows(reader.table, reads, "the model")
+    traits = dataclasses.replace(made.traits, random=random, shared_draws=False)
+    made = dataclasses.replace(
+        made, model=model, traits=traits, usable=usable, runner=runner, first_outcomes=first
+    )
+    for name, values in made.cleaned(first).items():
+        if not np.isfinite(values).all():
+            raise ModelError(
+                f"The simulator returns NaN or infinity in {name!r} at the start values. Look for "
+                "a log, root or division out of range, or give another start=."
+            )
+    return made
 
 
 def _trace(model: AbstractModel, reader: Reader, space: Space) -> tuple[str, Trace]:

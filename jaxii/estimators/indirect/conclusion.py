@@ -40,6 +40,7 @@ class Estimates:
         notes: What was revised on the way, for the summary.
         source: Where Ω came from, if not from the design's own formula.
         by_formula: Whether the influence functions were found to be valid.
+        loadings: How far each estimate moves with one standard error of each calibrated parameter.
     """
 
     point: np.ndarray
@@ -55,6 +56,7 @@ class Estimates:
     notes: tuple[str, ...] = ()
     source: str = ""
     by_formula: bool = True
+    loadings: np.ndarray | None = None
 
 
 @np.errstate(all="ignore")  # A failed fit is NaN, and is reported as such.
@@ -92,7 +94,7 @@ def conclude(
             criterion.variance_at, point, stage.simulations, diagnose or design.validates
         ),
     ]
-    spread = parallel.spread if few <= design.batch else map
+    spread = parallel.spread if few <= design.batch and not design.external else map
     (bent, shift, slopes), variance = spread(operator.call, parts)
     whitener = linalg.whitener(variance.omega, variance.kept)
     jacobian, noise = _jacobian(criterion, found, whitener, slopes, diagnose)
@@ -110,6 +112,7 @@ def conclude(
         criterion.offset,
         flat_parameters(whitener @ linalg.tamed(jacobian)),
         np.full(len(point), np.nan),
+        np.tile(_published_errors(design), (len(point), 1)),
     )
     errors = match.errors
     misses = bent @ transpose(match.sensitivity)
@@ -126,6 +129,13 @@ def conclude(
     influence = engine.observed.influence if variance.influence is None else variance.influence
     state = found.on_bound, found.iterations, objective
     return Estimates(point, converged, gap, *state, match, pilot, last.each, influence)
+
+
+def _published_errors(design: Design) -> np.ndarray:
+    targets = design.data.targets
+    if targets is None or targets.correlated:
+        return np.zeros(len(design.names))
+    return np.sqrt(np.diag(targets.cov))
 
 
 def _to_convict(left: float, misses: np.ndarray, count: int) -> int:

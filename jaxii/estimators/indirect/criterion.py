@@ -50,7 +50,10 @@ class Criterion:
         if self.options.metric == "lm":  # Scores transform inversely to parameters.
             self.basis, self.offset = transpose(np.linalg.inv(labels.basis)), 0 * labels.offset
         self._bread = _inverse(engine.observed.slope)
-        omega = self.meat(engine.observed.influence)
+        if (targets := self.design.data.targets) is None:
+            omega = self.meat(engine.observed.influence)
+        else:
+            omega = np.tile(targets.cov, (len(self.target), 1, 1))
         self.initial = Variance(omega, 0 * omega, self._kept(omega, None))
         if self.options.metric == "lr":
             self._top, _, hessian = engine.likelihood(engine.observed.beta)
@@ -69,7 +72,9 @@ class Criterion:
         self.likelihood = self.options.metric == "lr" and weighting is None
         self._last: tuple[Binding, Local] | None = None
         chosen = weighting or self.options.weighting
-        name = chosen if isinstance(chosen, str) else "given"
+        name, targets = chosen if isinstance(chosen, str) else "given", self.design.data.targets
+        if targets is not None and name == "diagonal":  # Weights as papers state them.
+            variance = self.initial
         if self.likelihood:
             self.factor = self._factor
         elif name == "optimal":
@@ -118,9 +123,13 @@ class Criterion:
         """
         spec, observed = self.design.covariance, self.engine.observed.influence
         random = self.design.structural.traits.random
+        if self.design.data.targets is not None:
+            return self._with_targets(free, count)
         half = min(count, 10 * int(np.clip(_HALF_CELLS // self.design.cells // 10, 1, 10)))
         if self.options.sampling == "sobol":  # Its points are balanced in aligned blocks.
             half = min(count, sampling.BLOCK)
+        if self.design.external:  # The fit's own simulations will do.
+            half = max(min(half, count // 2), 1)
         used = 2 * half if count >= 2 * half else half
         halves = [range(half if random else 1)]
         if random and (diagnose or half < count or not spec.mean_corrected):
@@ -147,6 +156,15 @@ class Criterion:
         return Variance(
             omega, noise * used / count, kept, self._bread @ influence if diagnose else None
         )
+
+    def _with_targets(self, free: np.ndarray, count: int) -> Variance:
+        """The stated covariance, and the noise in a mean of `count` simulations."""
+        noise = 0 * self.initial.omega
+        if self.design.structural.traits.random:
+            smoothing = self.design.stages[-1].smoothing
+            each = self.engine.values(free, smoothing, int(np.clip(count, 20, 100)), False)
+            noise = covariance.spread(each) / count
+        return Variance(self.initial.omega + noise, noise, self.initial.kept)
 
     def meat(self, influence: np.ndarray) -> np.ndarray:
         """The formula: the covariance of statistics whose scores have this `influence`."""

@@ -9,7 +9,9 @@ import jax
 import numpy as np
 
 from jaxii._backend import memory, parallel
+from jaxii._backend.random import keys
 from jaxii.auxiliary.base import Auxiliary, AuxiliaryModel
+from jaxii.auxiliary.published import PublishedModel
 from jaxii.auxiliary.stack import Stack
 from jaxii.errors import IdentificationError, ModelError, OptionError, listing
 from jaxii.estimators.base import Setup, cluster_codes
@@ -19,15 +21,18 @@ from jaxii.estimators.indirect.pipeline import Pipeline
 from jaxii.frames.reader import Traced
 from jaxii.frames.table import Table
 from jaxii.inference.covariance import Covariance
-from jaxii.model import AbstractModel
+from jaxii.model import STATISTICS, AbstractModel, Model
 from jaxii.params import Space
-from jaxii.simulation.structural import StructuralModel, on_observed
+from jaxii.simulation.external import ExternalModel
+from jaxii.simulation.stand_ins import Reporting
+from jaxii.simulation.structural import StructuralModel, on_covariates, on_observed, prepare
 from jaxii.solvers import gauss_newton
 
 _CPU_VECTORISED_BYTES = (
     0.2 * memory.MIB
 )  # What is mapped at once, with its tangents, stays in cache.
 _STAIR = 0.25
+_EXTERNAL_SIMULATIONS = 20
 _SHARING_BYTES = 128 * memory.MIB
 _CPU_BATCH_BYTES = 2 * memory.MIB  # of draws
 _CPU_LARGEST_BATCH_BYTES = 80 * memory.MIB
@@ -64,6 +69,15 @@ class Design(Setup):
         return self.pipeline.auxiliary.labels.names
 
     @property
+    def cells(self) -> int:
+        return _cells(self.structural)
+
+    @property
+    def external(self) -> bool:
+        """Whether the simulator is plain Python."""
+        return self.structural.runner is not None
+
+    @property
     def working_bytes(self) -> int:
         """Roughly, the memory that one simulation and its derivatives take."""
         return _working_bytes(self.structural)
@@ -81,7 +95,8 @@ class Design(Setup):
     @property
     def validates(self) -> bool:
         """Whether the covariance is left to jaxii, which then tests it on simulations."""
-        return self.estimator.covariance is None and not self.estimator.released_defaults
+        chosen = self.estimator.covariance is not None or self.data.targets is not None
+        return not (chosen or self.estimator.released_defaults)
 
     @property
     def mimics(self) -> bool:
@@ -106,7 +121,12 @@ class Design(Setup):
     def by_differences(self, reason: str = "") -> Self:
         """The same with exact simulations, and Jacobians from their differences."""
         traits = dataclasses.replace(self.structural.traits, smoothed=False)
-        stages = self.estimator.stages(traits, self.cells)
+        options = self.estimator
+        if self.external and not options.schedule:
+            count = options.simulations or _EXTERNAL_SIMULATIONS
+            early = [Stage(count // 4)] if count >= 8 and traits.random else []
+            options = dataclasses.replace(options, schedule=[*early, Stage(count)])
+        stages = options.stages(traits, self.cells)
         stages = tuple(Stage(stage.simulations, 0.0, stage.steps) for stage in stages)
         pipeline = dataclasses.replace(self.pipeline, ratio=0.0)
         notes = (
@@ -135,7 +155,14 @@ def build(
     kind: type[Kind], options: Options, model: AbstractModel, data: Table, traced: Traced | None
 ) -> Kind:
     """Read the data, and check all that can be checked without simulating."""
-    structural = on_observed(model, data, options.start, options.fixed, options.weights, traced)
+    targets = data.targets
+    stand_in, observed = (
+        (None, data) if targets is None else _for_targets(options, model, data, traced)
+    )
+    structural = on_observed(
+        model, observed, options.start, options.fixed, options.weights, traced, stand_in
+    )
+    options = _for_model(options, structural)
     if options.guess is not None:
         space = structural.space.assign(options.guess).assign(options.start)
         structural = structural.at(space.values[space.free])
@@ -148,15 +175,18 @@ def build(
         options.cluster,
         traits.weighted,
     )
-    auxiliary = _bind(structural, options.auxiliary)
+    auxiliary = None if stand_in else _bind(structural, options.auxiliary)
+    if targets is not None:
+        auxiliary = PublishedModel.of(targets, auxiliary)
+    assert auxiliary is not None
     for name in reader.matched:
         if name in table:
             reader.load(name)
     clusters, groups = cluster_codes(reader, options.cluster)
-    _check_counts(auxiliary, structural.space, groups)
+    _check_counts(auxiliary, structural.space, groups if targets is None else math.inf)
     simulator = structural.simulator(options.sampling)
     ratio = options.ratio if traits.smoothed else 0.0
-    stages, devices = options.stages(traits, int(reader.used.sum())), _devices(options.devices)
+    stages, devices = options.stages(traits, _cells(structural)), _devices(options.devices)
     batch, vectorised = _batch(structural, stages, options.batch_size, len(devices))
     _check_memory(structural, len(auxiliary.labels.names), stages, vectorised, options.pooled)
     pipeline = Pipeline(simulator, auxiliary, clusters, options.metric == "lm", ratio)
@@ -182,6 +212,74 @@ def build(
         devices=devices,
     )
     return made.by_differences() if options.jacobian == "differences" else made
+
+
+def _for_targets(
+    options: Options, model: AbstractModel, data: Table, traced: Traced | None
+) -> tuple[AbstractModel | None, Table]:
+    """The model to trace, if it reports the statistics itself, and the table to read.
+
+    An auxiliary model takes its form from outcomes, so those are simulated at the start values.
+    """
+    targets = data.targets
+    assert targets is not None
+    for name in ("cluster", "covariance"):
+        if getattr(options, name) is not None:
+            raise OptionError(f"Targets bring their own covariance, so {name}= does not apply.")
+    if options.metric != "wald":
+        raise OptionError(f"metric={options.metric!r} needs rows of data. Targets use 'wald'.")
+    if options.auxiliary is None and (
+        targets.data is None or isinstance(model, Model | ExternalModel)
+    ):
+        if options.pooled:
+            raise OptionError("pooled=True needs an auxiliary model to fit to all simulations.")
+        return Reporting(model, targets.names), data
+    if targets.data is None:
+        raise OptionError(
+            "An auxiliary model is fitted to simulated samples, so it needs their covariates or "
+            "size. Pass Targets(..., data=frame)."
+        )
+    covariates = data.copy()
+    covariates.targets = None
+    space = (
+        prepare(model, covariates)[1]
+        .assign(options.guess)
+        .assign(options.start)
+        .assign(options.fixed)
+    )
+    values = dict(
+        zip(space.layout.labels, space.full(space.interior(space.values[space.free])), strict=True)
+    )
+    table, joined = on_covariates(model, values, covariates, traced)
+    if joined.traits.staged:
+        raise OptionError("This model has a first stage, which needs rows of data, not Targets.")
+    filled = data.like(model.to_frame(table, joined.generate(keys.stream(0, keys.Purpose.DATA))))
+    filled.targets = targets
+    return None, filled
+
+
+def _for_model(options: Options, structural: StructuralModel) -> Options:
+    """The options with the defaults of an external model, whose every simulation is dear."""
+    if structural.runner is None:
+        for name in ("executor", "store"):
+            if getattr(options, name) is not None:
+                raise OptionError(
+                    f"{name}= is for an ExternalModel. A model in JAX uses every core, or devices=."
+                )
+        return options
+    for name in ("pooled", "devices", "batch_size"):
+        if getattr(options, name):
+            raise OptionError(f"{name}= does not apply to an ExternalModel.")
+    if options.jacobian == "autodiff" or options.sampling != "independent":
+        raise OptionError("An ExternalModel takes jacobian='differences' and independent draws.")
+    return dataclasses.replace(options, jacobian="differences")
+
+
+def _cells(structural: StructuralModel) -> int:
+    """The observations in use or, if the simulator reports statistics, the people it draws."""
+    if STATISTICS in structural.reader.outcomes:
+        return max(structural.traits.largest_draw, 1)
+    return int(np.count_nonzero(structural.reader.used))
 
 
 def _sharing_batch(
@@ -231,7 +329,7 @@ def _bind(structural: StructuralModel, auxiliary: object) -> AuxiliaryModel:
     return bound
 
 
-def _check_counts(auxiliary: AuxiliaryModel, space: Space, groups: int) -> None:
+def _check_counts(auxiliary: AuxiliaryModel, space: Space, groups: float) -> None:
     names, free = auxiliary.labels.names, space.free_labels
     if len(names) < len(free):
         raise IdentificationError(

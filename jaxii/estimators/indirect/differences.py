@@ -6,6 +6,7 @@ moves the statistics equally far and weakly identified directions are measured a
 """
 
 import collections
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,13 +38,18 @@ class DifferenceEngine(Engine):
         steps: A column for each direction along which that was measured.
     """
 
-    jacobian: np.ndarray | None = None
-    steps: np.ndarray
-    own_slopes: np.ndarray
-    _cache: collections.OrderedDict[tuple[bytes, int, bool], np.ndarray] | None = None
+    def begin(self) -> None:
+        self.jacobian: np.ndarray | None = None
+        self.steps: np.ndarray
+        self.own_slopes: np.ndarray
+        self._cache: collections.OrderedDict[tuple[bytes, int, bool], np.ndarray]
+        self._cache = collections.OrderedDict()
+
+    def expect(self, points: Sequence[np.ndarray], count: int) -> None:
+        """Say which `values` will be wanted next, so that they can be computed side by side."""
 
     def values(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> np.ndarray:
-        cache = self._cache = self._cache or collections.OrderedDict()
+        cache = self._cache
         request = free.tobytes(), count, pooled
         if (each := cache.get(request)) is None:
             each = cache[request] = self.evaluate(free, 0.0, count, pooled)
@@ -66,20 +72,26 @@ def measure(
     criterion: Criterion, point: np.ndarray, stage: Stage, steps: np.ndarray, central: bool
 ) -> Slopes:
     """Differences along the columns of `steps`, shortened where a bound or a failure demands."""
-    engine, (lower, upper) = criterion.engine, criterion.design.space.bounds
+    engine, (lower, upper) = _engine(criterion), criterion.design.space.bounds
     request = stage.smoothing, stage.simulations, criterion.options.pooled
     centre = engine.values(point[None], *request)[0]
 
-    def reach(step: np.ndarray) -> tuple[float, np.ndarray]:
+    def longest(step: np.ndarray) -> float:
         with np.errstate(all="ignore"):
-            room = np.where(step > 0, upper - point, point - lower) / np.abs(step)
-        longest = min(1.0, 0.9 * np.nanmin(room))
-        for length in (longest, longest / 4):
+            return min(
+                1.0,
+                0.9 * np.nanmin(np.where(step > 0, upper - point, point - lower) / np.abs(step)),
+            )
+
+    def reach(step: np.ndarray) -> tuple[float, np.ndarray]:
+        for length in (longest(step), longest(step) / 4):
             each = engine.values((point + length * step)[None], *request)
             if np.isfinite(defined_mean(each)).all():
                 return length, each[0]
         return 0.0, centre
 
+    ways = [*steps.T, *-steps.T] if central else list(steps.T)
+    engine.expect([point + longest(step) * step for step in ways], stage.simulations)
     changes, bends = [], []
     for step in steps.T:
         ahead, there = reach(step)

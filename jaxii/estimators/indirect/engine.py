@@ -8,11 +8,10 @@ import functools
 import math
 import threading
 from collections.abc import Hashable, Sequence
-from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from jaxii._backend import compiling, memory, parallel
 from jaxii._backend.progress import Bar
@@ -74,9 +73,13 @@ class Engine:
         observed, self._digest = self._kernel(Pipeline.observe)()
         self._beta = observed.beta
         self.observed = Observed(*(np.asarray(part, float) for part in observed))
-        if ahead and not (parallel.alone() or design.estimator.pooled):
+        if ahead and not (parallel.alone() or design.estimator.pooled or design.external):
             # Any sooner, the fit above would queue behind them.
             self._draws.prefetch(design.stages[-1].simulations, design.batch)
+        self.begin()
+
+    def begin(self) -> None:
+        """Set up whatever a subclass adds."""
 
     def likelihood(self, beta: np.ndarray) -> tuple[np.ndarray, ...]:
         """The observed log-likelihood at `beta`, with its gradient and Hessian."""
@@ -116,10 +119,6 @@ class Engine:
         """`values`, by a program of their own."""
         return self._binding(self._point(free, smoothing), count, pooled, False, False)[0].each
 
-    def draws(self, point: np.ndarray, first: int, size: int) -> AbstractContextManager[PyTree]:
-        """What the kernels take for a batch of simulations at `point`."""
-        return self._draws.batch(first, size)
-
     def _solution(self, point: np.ndarray, derivatives: bool) -> Solved:
         """The model is solved once for each parameter value, whatever is then simulated."""
         if not self.design.structural.traits.solves:
@@ -148,7 +147,7 @@ class Engine:
 
         def batch(first: int) -> Array:
             wanted, apart = min(size, count - first), singly and first < MEASURING
-            with self.draws(point, first, size) as draws:
+            with self._draws.batch(first, size) as draws:
                 return linearise(
                     self._beta, point, solved, draws, np.int32(wanted), np.bool_(apart)
                 )
@@ -180,7 +179,7 @@ class Engine:
         ]
 
         def batch(job: tuple[int, ...]) -> Array:
-            with self.draws(point, job[1], size) as draws:
+            with self._draws.batch(job[1], size) as draws:
                 return kernel(self._beta, point, solution, draws, *map(np.int32, job[2:]))
 
         means, cores = np.zeros((len(sets), *self.observed.influence.shape)), parallel.cores()

@@ -14,11 +14,20 @@ from jaxii._backend.random import keys
 from jaxii._backend.random.keys import Seed
 from jaxii.estimators import record
 from jaxii.estimators.base import Fit
-from jaxii.estimators.indirect import batching, descent, design, report, revision, schedule
+from jaxii.estimators.indirect import (
+    batching,
+    calibrated,
+    descent,
+    design,
+    report,
+    revision,
+    schedule,
+)
 from jaxii.estimators.indirect.conclusion import Estimates
 from jaxii.estimators.indirect.criterion import Criterion, Variance
 from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.indirect.differences import DifferenceEngine
+from jaxii.estimators.indirect.engine import defined_mean
 from jaxii.estimators.indirect.options import Options
 from jaxii.estimators.indirect.pipeline import Pipeline
 from jaxii.estimators.record import Replication
@@ -68,6 +77,7 @@ class IndirectSetup(Design):
             variance=criterion.variance,
             jacobian=slopes,
             resamples=found.by_formula,
+            estimator=dataclasses.replace(criterion.options, executor=None, store=None),
         )
         return Fit(made, ended, seed, warnings)
 
@@ -107,16 +117,32 @@ class IndirectSetup(Design):
         for kind in dict.fromkeys(kinds):
             places = [place for place, own in enumerate(kinds) if own == kind]
             padded = [*places, *[places[0]] * (capacity - len(places))]
-            pipelines = compiling.stack([setups[place].pipeline for place in padded])
+            pipelines = compiling.stack(
+                [self._like_ours(setups[place].pipeline) for place in padded]
+            )
             # One schedule serves all, so that no result depends on which data sets share a call.
-            common = dataclasses.replace(self, pipeline=setups[places[0]].pipeline)
+            own = setups[places[0]]
+            structural = dataclasses.replace(self.structural, runner=own.structural.runner)
+            common = dataclasses.replace(
+                self, pipeline=compiling.pick(pipelines, 0), structural=structural
+            )
             found = common._fit_stack(pipelines, [seeds[place] for place in padded])
             done.update(zip(places, found, strict=False))
         return (done[place] for place in range(len(setups)))
 
+    def _like_ours(self, pipeline: Pipeline) -> Pipeline:
+        return dataclasses.replace(pipeline, ratio=self.pipeline.ratio)
+
+    def expected(self, seed: Seed) -> np.ndarray:
+        count = 20 * self.stages[-1].simulations if self.structural.traits.random else 1
+        each = self.criterion(seed).engine.values(
+            self.space.values[None, self.space.free], 0.0, count, False
+        )
+        return defined_mean(each)[0]
+
     @property
     def swaps_outcomes(self) -> bool:
-        return not self.structural.traits.weighted
+        return not (self.structural.traits.weighted or self.external or self.data.targets)
 
     def fit_outcomes(
         self, outcomes: dict[str, np.ndarray], seeds: Sequence[Seed]
@@ -150,6 +176,9 @@ class IndirectSetup(Design):
 
     def _fit_stack(self, pipelines: Pipeline, seeds: Sequence[Seed]) -> Iterator[Replication]:
         """What `fit` does, less its report, for stacked data sets. A failure spares the others."""
+        return self._solve_stack(calibrated.redrawn(pipelines, self.space, _streams(seeds)), seeds)
+
+    def _solve_stack(self, pipelines: Pipeline, seeds: Sequence[Seed]) -> Iterator[Replication]:
         try:
             if len(seeds) == 1:
                 alone = dataclasses.replace(self, pipeline=compiling.pick(pipelines, 0))
@@ -157,13 +186,14 @@ class IndirectSetup(Design):
                 return self._replications(revision.estimate(criterion, self.start, False)[1])
             criterion = schedule.begin(batching.among(self, len(seeds)), _streams(seeds), pipelines)
             found = schedule.run(criterion, np.tile(self.start, (len(seeds), 1)), diagnose=False)
-            done, again = list(self._replications(found)), revision.unfinished(criterion, found)
+            again = revision.unfinished(criterion, found)
+            done = list(self._replications(calibrated.with_errors(criterion, found)))
         except np.linalg.LinAlgError as error:
             if len(seeds) == 1:
                 return iter([record.failed(error, self.space)])
             done, again = [record.failed(error, self.space)] * len(seeds), np.ones(len(seeds), bool)
         return (
-            next(self._fit_stack(compiling.stack([compiling.pick(pipelines, i)]), [seeds[i]]))
+            next(self._solve_stack(compiling.stack([compiling.pick(pipelines, i)]), [seeds[i]]))
             if again[i]
             else one
             for i, one in enumerate(done)

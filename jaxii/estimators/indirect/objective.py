@@ -45,6 +45,8 @@ class Objective(eqx.Module):
     def of(cls, criterion: Criterion, stage: Stage) -> "Objective":
         """The objective that `criterion` has now."""
         design, engine = criterion.design, criterion.engine
+        if design.external:
+            raise ModelError("A Problem is made of JAX functions, so it needs a jaxii.Model.")
         if settings.compiler_is_faulty():
             raise ModelError(
                 "This release of jaxlib miscompiles some sums (jax issue 39103), and JAX started "

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -78,6 +79,8 @@ class Options(Estimator):
     devices: str | Sequence[jax.Device] | None = None
     jacobian: str = "auto"
     search: int | None = None
+    executor: object = None
+    store: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -12,6 +12,7 @@ from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.indirect.engine import Binding
 from jaxii.frames.table import check_binary
+from jaxii.model import STATISTICS
 from jaxii.numerics import linalg
 from jaxii.simulation.simulator import Simulator
 from jaxii.solvers.gauss_newton import Local
@@ -43,7 +44,7 @@ def check_observed(criterion: Criterion) -> None:
         )
     spread = np.sqrt(np.square(observed.influence[0]).sum(-1))
     still = (spread <= 1e-14 * np.abs(observed.target[0])) & ~labels.redundant
-    if still.any():
+    if still.any() and design.data.targets is None:
         raise IdentificationError(
             f"Statistics {listing(names[still])} have no sampling variance: they are constant in "
             "the data, as for a choice that nobody makes, or a Statistic ignores its weights. "
@@ -106,7 +107,8 @@ def check_start(criterion: Criterion) -> np.ndarray:
 
 def _check_differences(criterion: Criterion) -> np.ndarray:
     design, stage, start = criterion.design, criterion.design.stages[0], criterion.design.start
-    _check_coding(design, criterion.engine.streams[0])
+    if not design.external:
+        _check_coding(design, criterion.engine.streams[0])
     local = criterion.local(start[None], stage)
     if not local.finite[0]:
         raise _not_finite(design, criterion.engine.streams[0], local.detail)
@@ -217,7 +219,7 @@ def _check_coding(design: Design, stream: np.ndarray) -> None:
 def _not_finite(design: Design, stream: np.ndarray, binding: Binding) -> ModelError:
     labels = design.space.free_labels
     at = ", ".join(f"{name}={value:.4g}" for name, value in zip(labels, design.start, strict=True))
-    paths = _probe(design, stream, design.start, design.start)
+    paths = {} if design.external else _probe(design, stream, design.start, design.start)
     for name, (values, _) in paths.items():
         if not np.isfinite(values[0]).all():
             return ModelError(
@@ -231,7 +233,8 @@ def _not_finite(design: Design, stream: np.ndarray, binding: Binding) -> ModelEr
         ranges = [f"{k!r} from {v[0].min():.3g} to {v[0].max():.3g}" for k, (v, _) in paths.items()]
         return ModelError(
             f"Statistics {listing(np.array(design.names, object)[failed])} are NaN in simulations "
-            f"at the start values ({at}), the first of which has {', '.join(ranges)}. "
+            f"at the start values ({at}), the first of which has "
+            f"{', '.join(ranges) or 'no columns'}. "
             f"{design.pipeline.auxiliary.trouble(int(failed.argmax()))} "
             "Another start=, pooled=True or metric='lm' may help."
         )
@@ -253,14 +256,17 @@ def _nudged(design: Design, point: np.ndarray, size: float, seed: int) -> np.nda
 def _probe(design: Design, stream: np.ndarray, first: np.ndarray, second: np.ndarray) -> PyTree:
     """Outcomes in the used cells at both points, then exactly at the first, and their slopes."""
     reader = design.structural.reader
+    used = reader.used if reader.used.any() else reader.table.present
     paths = compiling.call(
         _paths, design.pipeline.simulator, stream, first, second, slopes=not design.differences
     )
-    full = {name: np.broadcast_arrays(*paths[name], reader.used)[:2] for name in paths}
+    full = {
+        name: np.broadcast_arrays(*paths[name], used)[:2] for name in paths if name != STATISTICS
+    }
     return {
-        name: tuple(part[..., reader.used] for part in full[name])
+        name: tuple(part[..., used] for part in full[name])
         for name in (*reader.outcomes, "weights")
-        if name in paths and (name in reader.needed or name == "weights")
+        if name in paths and name != STATISTICS and (name in reader.needed or name == "weights")
     }
 
 

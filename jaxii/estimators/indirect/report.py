@@ -14,6 +14,7 @@ from jaxii.estimators.indirect import jacobians, preflight, revision
 from jaxii.estimators.indirect.conclusion import Estimates
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
+from jaxii.estimators.indirect.external import ExternalEngine
 from jaxii.estimators.record import Record
 from jaxii.inference import diagnostics
 from jaxii.inference.match import Match
@@ -46,8 +47,8 @@ def describe(
         warnings += jacobians.step_warnings(criterion, point, match)
     made = Record(
         method="indirect inference",
-        model=type(design.structural.model).__name__,
-        outcome=", ".join(reader.matched),
+        model=type(design.model).__name__,
+        outcome=", ".join(reader.matched) or "targets",
         layout=design.space.layout,
         values=design.space.full(point),
         covariance=match.covariance,
@@ -55,10 +56,9 @@ def describe(
         gap=float(fits.gap[0]),
         objective=float(fits.objective[0]),
         iterations=int(fits.iterations[0]),
-        rows=design.cells,
+        rows=design.cells if design.data.targets is None else 0,
         identification=found,
-        details=record.describe_data(reader, design.estimator.weights)
-        | _details(design, match, fits.source),
+        details=_describe_data(design) | _details(design, match, fits.source),
         warnings=tuple(map(str, warnings)),
         notes=(
             *design.notes,
@@ -69,8 +69,24 @@ def describe(
         bounds=np.stack([design.space.lower, design.space.upper]),
         statistics=design.names,
         match=match,
+        calibration=_calibration(design, fits),
     )
     return made, tuple(warnings)
+
+
+def _calibration(design: Design, fits: Estimates) -> np.ndarray | None:
+    if fits.loadings is None:
+        return None
+    space = design.space
+    moves = np.diag(space.errors)[:, space.errors > 0]
+    moves[space.free] = fits.loadings[0]
+    return moves
+
+
+def _describe_data(design: Design) -> dict[str, str]:
+    if design.data.targets is None:
+        return record.describe_data(design.structural.reader, design.estimator.weights)
+    return {"Data": f"{len(design.names)} targets"}
 
 
 def _details(design: Design, match: Match, source: str) -> dict[str, str]:
@@ -102,6 +118,11 @@ def _details(design: Design, match: Match, source: str) -> dict[str, str]:
         covariance = f"HAC, {kind.title()} kernel"
     else:
         covariance = f"{design.groups:,} clusters by {cluster}" if cluster else "independent rows"
+    if (targets := design.data.targets) is not None:
+        worst = "the worst case over the targets' unknown correlations"
+        covariance = "from the targets' covariance" if targets.correlated else worst
+    if design.space.errors.any():
+        covariance += ", with the errors of calibrated parameters"
     return {
         "Metric": f"{metric}; {len(design.names)} statistics, {len(design.start)} parameters",
         "Simulations": simulations,
@@ -235,6 +256,15 @@ def _notes(criterion: Criterion, start: np.ndarray, match: Match) -> tuple[str, 
                 f"{(inside & ~usable).sum():,} periods inside a history lack covariates. They are "
                 "in no statistic; the simulator passes through them at the unit's mean covariates."
             )
+    if isinstance(engine := criterion.engine, ExternalEngine):
+        notes.append(f"The simulator ran {engine.calls:,} times in the search and its checks.")
+        if engine.failures:
+            notes.append(
+                f"It failed at {len(engine.failures):,} trial points, which were rejected. The "
+                f"first gave {next(iter(engine.failures.values()))}."
+            )
+        if not design.structural.traits.random:
+            notes.append("It gives the same outcomes whatever rng is, so it is run once a point.")
     if (design.start != design.space.values[design.space.free]).any():
         notes.append("Start values that lay on a bound were moved just inside it.")
     if (start != design.start).any():

@@ -1,11 +1,20 @@
 """A whole fit: estimate, check what the estimate took for granted, and revise what fails."""
 
+import copy
 import dataclasses
 
 import numpy as np
 
 from jaxii.errors import listing
-from jaxii.estimators.indirect import dependence, jacobians, preflight, schedule, search, validation
+from jaxii.estimators.indirect import (
+    calibrated,
+    dependence,
+    jacobians,
+    preflight,
+    schedule,
+    search,
+    validation,
+)
 from jaxii.estimators.indirect.conclusion import Estimates
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
@@ -39,7 +48,7 @@ def estimate(
     found = dataclasses.replace(found, notes=tuple(notes))
     if validation.suspect(criterion, found)[0] and not misses_by_far(criterion.design, found)[0]:
         found = validation.validate(criterion, found, diagnose)
-    return criterion, found
+    return criterion, calibrated.with_errors(criterion, found)
 
 
 def unfinished(criterion: Criterion, found: Estimates) -> np.ndarray:
@@ -64,7 +73,7 @@ def _rescues(design: Design) -> bool:
 def _rescued(
     criterion: Criterion, start: np.ndarray, found: Estimates, diagnose: bool
 ) -> tuple[Criterion, Estimates, list[str]]:
-    other = schedule.again(criterion, criterion.design)
+    other = copy.copy(criterion)  # Other weights, and the same engine.
     point, account = search.search(other, start, _RESCUE_POINTS * max(len(start), 2))
     again = schedule.run(other, point[None], diagnose)
     stage = criterion.design.stages[-1]

@@ -12,6 +12,7 @@ from jaxii.estimators.indirect.conclusion import Estimates, conclude
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.indirect.engine import Engine
+from jaxii.estimators.indirect.external import ExternalEngine
 from jaxii.estimators.indirect.options import Stage
 from jaxii.estimators.indirect.pipeline import Pipeline
 from jaxii.solvers import gauss_newton
@@ -30,6 +31,7 @@ def begin(
     if pipelines is None:
         pipelines = compiling.repeat(design.pipeline, len(streams))
     kind = differences.DifferenceEngine if design.differences else Engine
+    kind = ExternalEngine if design.external else kind
     return Criterion(kind(design, pipelines, streams, bar, ahead), pipelines.auxiliary.labels)
 
 

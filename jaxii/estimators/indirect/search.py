@@ -93,8 +93,10 @@ def search(criterion: Criterion, start: np.ndarray, count: int) -> tuple[np.ndar
                 ).sum()
             )
 
-    first = misfit(points[0])
-    values = np.array([first, *parallel.spread(misfit, list(points[1:]))])
+    if isinstance(engine, differences.DifferenceEngine):
+        engine.expect(list(points), stage.simulations)
+    spread = map if design.external else parallel.spread  # A user's Python may not bear threads.
+    values = np.array([misfit(points[0]), *spread(misfit, list(points[1:]))])
     best = [points[i] for i in np.argsort(values)[:_DESCENTS] if np.isfinite(values[i])]
     rough = [
         descend(criterion, point, [stage], schedule.PILOT_TOLERANCE) for point in (start, *best)

@@ -55,6 +55,10 @@ class _Evidence:
     residuals: np.ndarray | None
 
     @property
+    def usable(self) -> bool:
+        return len(self.formulas) >= _SAMPLES // 4
+
+    @property
     def formula(self) -> np.ndarray:
         return np.asarray(self.formulas.mean(0))
 
@@ -65,27 +69,35 @@ class _Evidence:
 
 def validate(criterion: Criterion, found: Estimates, diagnose: bool) -> Estimates:
     """One fit, with weights and a covariance that its simulations bear out."""
-    design, kept = criterion.design, found.match.kept[0]
-    evidence, noisy = _gather(criterion, found.point), _noisy_weights(criterion, found)[0]
-    if len(evidence.formulas) < _SAMPLES // 2 or not found.converged[0] and not noisy:
+    design, reweighed = criterion.design, False
+    if _noisy_weights(criterion, found)[0]:
+        found, reweighed = _refit(criterion, found, _gather(criterion, found.point, 0), diagnose)
+    if not found.converged[0] and design.stages[-1].steps is None:
         return found
-    fault = _fault(criterion, evidence, found.match.pick(0))
-    reweighs = criterion.adaptive and design.estimator.weighted("optimal") and bool(fault or noisy)
-    for _ in range(3 if reweighs else 0):
-        omega = evidence.spread if fault else evidence.formula
-        if _degenerate(omega, found.match.omega[0], kept):
-            reweighs = False
+    evidence = _gather(criterion, found.point, spread_count(design))
+    fault = _fault(criterion, evidence, found.match.pick(0)) if evidence.usable else ""
+    for _ in range(
+        2 if fault and criterion.adaptive and design.estimator.weighted("optimal") else 0
+    ):
+        before, (found, done) = found, _refit(criterion, found, evidence, diagnose)
+        reweighed |= done
+        if (np.abs(found.point - before.point) < 0.1 * before.match.errors).all():
             break
-        criterion.reweigh(Variance(omega[None], found.match.simulation_noise, kept[None]))
-        before, found = found, schedule.finish(criterion, found, diagnose)
-        if not fault or not np.isfinite(found.gap[0]):
-            break
-        evidence = _gather(criterion, found.point)
-        if (np.abs(found.point - before.point) < 0.2 * before.match.errors).all():
-            break
-    if not (fault or reweighs) or not np.isfinite(found.gap[0]):
+        evidence = _gather(criterion, found.point, spread_count(design))
+    if not (fault or reweighed) or not evidence.usable:
         return found
-    return _mended(criterion, found, evidence, fault, reweighs)
+    return _mended(criterion, found, evidence, fault, reweighed)
+
+
+def _refit(
+    criterion: Criterion, found: Estimates, evidence: _Evidence, diagnose: bool
+) -> tuple[Estimates, bool]:
+    """The fit under the model's own weights if it has usable ones, and whether it has."""
+    match = found.match
+    if not evidence.usable or _degenerate(evidence.spread, match.omega[0], match.kept[0]):
+        return found, False
+    criterion.reweigh(Variance(evidence.spread[None], match.simulation_noise, match.kept))
+    return schedule.finish(criterion, found, diagnose), True
 
 
 def _mended(
@@ -209,18 +221,20 @@ def _degenerate(model: np.ndarray, observed: np.ndarray, kept: np.ndarray) -> bo
     return bool(ratios.max() > 1000)
 
 
-def _gather(criterion: Criterion, point: np.ndarray) -> _Evidence:
+def _gather(criterion: Criterion, point: np.ndarray, samples: int) -> _Evidence:
+    """The evidence at `point`, with the spread across so many `samples`, if any."""
     design, engine = criterion.design, criterion.engine
     count = design.stages[-1].simulations
     inflation = 1 + 1 / count if design.structural.traits.random else 1.0
     residuals = None
     if design.mimics:
         influence = engine.influence(point, 0.0, [range(s, s + 1) for s in range(_SAMPLES)])[:, 0]
-        each = engine.values(point, 0.0, spread_count(design), False)[0]
-        each = each[linalg.finite(each, 1)]
-        residuals = (each - each.mean(0)) * np.sqrt(inflation) if len(each) > 50 else None
     else:
         influence = np.stack([_generated(criterion, point[0], s) for s in range(_SAMPLES)])
+    if design.mimics and samples:
+        each = engine.values(point, 0.0, samples, False)[0]
+        each = each[linalg.finite(each, 1)]
+        residuals = (each - each.mean(0)) * np.sqrt(inflation) if len(each) > 50 else None
     influence = influence[linalg.finite(influence, 2)]
     if len(influence) < 2:
         return _Evidence(influence, None)

@@ -15,7 +15,7 @@ from jaxii.errors import (
     check_count,
     listing,
 )
-from jaxii.estimators.base import Estimator, Fit, Setup, cluster_codes
+from jaxii.estimators.base import Estimator, Fit, Setup, cluster_codes, refuse_extras
 from jaxii.estimators.extremum import ExtremumSetup, Report
 from jaxii.estimators.indirect.options import Stage, default_smoothing
 from jaxii.estimators.snlls.criterion import Criterion, Plan, freeze_sampler
@@ -44,6 +44,7 @@ class SimulatedLeastSquares(Estimator):
     smoothing: float | None = None
 
     def set_up(self, model: AbstractModel, data: Table, traced: Traced | None = None) -> Setup:
+        refuse_extras("snlls", model, data)
         count = check_count("simulations", 20 if self.simulations is None else self.simulations)
         if count == 1 and not self.two_draws:
             raise OptionError(

@@ -1,0 +1,220 @@
+"""Evaluating an external model: each simulation once, on any executor, and kept in a store."""
+
+import base64
+import collections
+import contextlib
+import functools
+import hashlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxii._backend import digest, files, memory, parallel
+from jaxii.errors import StorageError
+from jaxii.estimators.indirect.differences import DifferenceEngine
+from jaxii.estimators.indirect.pipeline import Pipeline
+from jaxii.simulation.external import Columns, Runner
+
+KIND, VERSION = "jaxii evaluations", 1
+_KEPT_BYTES = 512 * memory.MIB
+_CHUNK = 50  # simulations whose outcomes are made before their statistics are
+
+
+class ExternalEngine(DifferenceEngine):
+    """An engine whose outcomes come from a `Runner`.
+
+    Attributes:
+        calls: How many simulations have been run.
+        failures: The error at each parameter value that raised one or gave NaN.
+    """
+
+    def begin(self) -> None:
+        super().begin()
+        assert self.design.structural.runner is not None
+        self._runner, self.calls = self.design.structural.runner, 0
+        self.failures: dict[bytes, str] = {}
+        self._outcomes: collections.OrderedDict[tuple[bytes, int], Columns | None]
+        self._outcomes = collections.OrderedDict()
+        self._statistics: dict[bytes, list[np.ndarray]] = collections.defaultdict(list)
+        store = self.design.estimator.store
+        self._store = None if store is None else _open(Path(store), self._identity())
+
+    def expect(self, points: Sequence[np.ndarray], count: int) -> None:
+        if self.design.estimator.executor is not None:
+            wanted = [
+                (self._all(point), len(self._statistics[point.tobytes()])) for point in points
+            ]
+            fresh = [not self._stored(self._name("values", p, count)) for p in points]
+            self._simulate(
+                [(v, range(n, count)) for (v, n), new in zip(wanted, fresh, strict=True) if new]
+            )
+
+    def evaluate(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> np.ndarray:
+        known, point = self._statistics[free.tobytes()], self._point(free, 0.0)
+        kernel = self._kernel(Pipeline.linearise, vectorised=1, pooled=False, derivatives=False)
+
+        def compute() -> np.ndarray:
+            for draws in self._samples(free[0], range(len(known), count)):
+                found = kernel(self._beta, point, ({}, None), draws, np.int32(1), np.bool_(False))
+                known.append(np.asarray(found, float)[0, 0, 0])
+            return np.array(known[:count])
+
+        if len(known) < count:
+            known[:] = list(self._kept(self._name("values", free, count), compute))
+        return np.array(known[:count])[None]
+
+    def influence(self, free: np.ndarray, smoothing: float, sets: Sequence[range]) -> np.ndarray:
+        kernel, point = self._kernel(Pipeline.influence, vectorised=1), self._point(free, 0.0)
+
+        def mean(own: range) -> np.ndarray:
+            total, count = np.zeros(self.observed.influence.shape), 0
+            for draws in self._samples(free[0], own):
+                one = np.asarray(kernel(self._beta, point, {}, draws, np.int32(0), np.int32(1)))
+                if np.isfinite(one).all():
+                    total, count = total + one, count + 1
+            return total / count if count else np.nan * total
+
+        name = self._name("influence", free, sets)
+        return self._kept(name, lambda: np.stack([mean(own) for own in sets]))
+
+    def _all(self, free: np.ndarray) -> np.ndarray:
+        values = np.array(self.pipelines.simulator.values[0], float)
+        values[self.design.space.free] = free.ravel()
+        return values
+
+    def _samples(self, free: np.ndarray, numbers: range) -> Iterator[PyTree]:
+        """Each simulation as the kernels take it. Where the simulator failed, it is all NaN."""
+        values, structural = self._all(free), self.design.structural
+        for first in range(0, len(numbers), _CHUNK):
+            made = self._simulate([(values, numbers[first : first + _CHUNK])])
+            for outcomes in made.values():
+                columns = structural.cleaned(outcomes)
+                if outcomes is not None and not all(np.isfinite(v).all() for v in columns.values()):
+                    self.failures[values.tobytes()] = "NaN or infinity"
+                yield {k: v[None, None] for k, v in columns.items()}, np.zeros((1, 1), np.uint32)
+
+    def _simulate(
+        self, requests: Sequence[tuple[np.ndarray, range]]
+    ) -> dict[tuple[bytes, int], Columns | None]:
+        """Outcomes by parameter values and number. Recent ones are not simulated again."""
+        wanted = [(values.tobytes(), n) for values, numbers in requests for n in numbers]
+        executor, workers = self.design.estimator.executor, 1
+        if executor is not None:
+            executor, workers = parallel.executor_of(executor)
+        # A model that must be solved keeps all its simulations in one task.
+        parts = 1 if self._runner.model.solver else math.ceil(workers / max(len(requests), 1))
+        tasks = []
+        for values, numbers in requests:
+            missing = [n for n in numbers if (values.tobytes(), n) not in self._outcomes]
+            tasks += [(values, own) for own in (missing[i::parts] for i in range(parts)) if own]
+        if executor is None:
+            results = (_attempt(self._runner, v, self.streams[0], own) for v, own in tasks)
+        else:
+            sent = [
+                executor.submit(_remote, self._packed, v, self.streams[0], own) for v, own in tasks
+            ]
+            results = (future.result() for future in sent)
+        for (values, own), result in zip(tasks, results, strict=True):
+            if isinstance(result, str):
+                self.failures[values.tobytes()] = result
+            for place, number in enumerate(own):
+                self._outcomes[values.tobytes(), number] = (
+                    None if isinstance(result, str) else result[place]
+                )
+            self.calls += len(own)
+            self.bar.update(len(own))
+        found = {key: self._outcomes[key] for key in wanted}
+        room = max(_KEPT_BYTES // max(self.design.structural.traits.sample_bytes, 1), len(wanted))
+        while len(self._outcomes) > room:
+            self._outcomes.popitem(last=False)
+        return found
+
+    @functools.cached_property
+    def _packed(self) -> bytes:
+        import cloudpickle
+
+        return cloudpickle.dumps(self._runner.portable())
+
+    def _identity(self) -> dict[str, object]:
+        """What must not change if stored evaluations are to be used."""
+        model, first = self._runner.model, self.design.structural.first_outcomes
+        assert first is not None
+        return {
+            "seed": self.streams[0].tolist(),
+            "statistics": list(self.design.names),
+            "observed statistics": [float(f"{value:.9g}") for value in self.observed.target[0]],
+            "outcomes at the start": {
+                k: float(f"{np.nansum(np.sin(v + 1)):.9g}") for k, v in first.items()
+            },
+            "text of the simulator": [digest.text(model.function), digest.text(model.solver)],
+        }
+
+    def _name(self, kind: str, free: np.ndarray, request: object) -> str:
+        content = self._all(free).tobytes() + repr(request).encode()
+        return f"{kind}-{hashlib.sha256(content).hexdigest()[:24]}.json"
+
+    def _stored(self, name: str) -> bool:
+        return self._store is not None and (self._store / name).exists()
+
+    def _kept(self, name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        if self._store is None:
+            return compute()
+        if self._stored(name):
+            content = files.read_document(self._store / name, KIND, VERSION)[1]
+            return np.frombuffer(base64.b64decode(content["bytes"]), "<f8").reshape(
+                content["shape"]
+            )
+        array = compute()
+        encoded = base64.b64encode(array.astype("<f8").tobytes()).decode()
+        files.write_document(
+            self._store / name, KIND, VERSION, {"shape": array.shape, "bytes": encoded}
+        )
+        return array
+
+
+def _open(path: Path, identity: dict[str, object]) -> Path:
+    manifest = path / "evaluations.json"
+    if not manifest.exists():
+        if path.is_file() or any(not entry.name.startswith(".") for entry in path.glob("*")):
+            raise StorageError(
+                f"{path} exists and is not a fit's store. Name a new or empty folder."
+            )
+        with contextlib.suppress(OSError):  # The write then says what is wrong.
+            path.mkdir(parents=True, exist_ok=True)
+        files.write_document(manifest, KIND, VERSION, identity)
+    stored = files.read_document(manifest, KIND, VERSION)[1]
+    if changed := [name for name, value in identity.items() if stored.get(name) != value]:
+        raise StorageError(
+            f"The store {path} holds a different fit. It differs in: {'; '.join(changed)}. Repeat "
+            "that call, or name a new folder."
+        )
+    return path
+
+
+def _attempt(
+    runner: Runner, values: np.ndarray, stream: np.ndarray, numbers: list[int]
+) -> list[Columns] | str:
+    """Outcomes, or the error that rejects this point. One from the surroundings is raised."""
+    try:
+        with np.errstate(all="ignore"):
+            return runner.run(values, stream, numbers)
+    except (OSError, MemoryError):
+        raise
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+
+
+def _remote(
+    packed: bytes, values: np.ndarray, stream: np.ndarray, numbers: list[int]
+) -> list[Columns] | str:
+    return _attempt(_unpacked(packed), values, stream, numbers)
+
+
+@functools.lru_cache(maxsize=2)
+def _unpacked(packed: bytes) -> Runner:
+    import cloudpickle
+
+    return cloudpickle.loads(packed)

@@ -1,0 +1,183 @@
+"""Simulators in plain Python, which are called and never traced."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxii.errors import ModelError, spelled
+from jaxii.frames.reader import fill
+from jaxii.frames.sample import Sample
+from jaxii.frames.table import Table
+from jaxii.model import STATISTICS, AbstractModel, Declared, Outcomes
+from jaxii.params import Layout, Params, Values, declare
+from jaxii.simulation import stand_ins
+from jaxii.smoothing import Smooth
+
+Columns = dict[str, np.ndarray]
+
+
+class ExternalModel(AbstractModel):
+    """A model whose simulator is any Python: NumPy, Numba, or another package.
+
+    Its Jacobian comes from differences of simulations on common random numbers.
+
+    Args:
+        simulate: `simulate(params, rng, data)` returns one sample's outcomes, as a dict of arrays
+            or a frame. `rng` is a NumPy `Generator`, from which it must take all its randomness.
+            `data` has NumPy columns by name, and `.shape`.
+        params: Start values by name, in natural units: numbers, arrays or `Param`s.
+        solve: `solve(params, data)` returns a dict of anything. It runs once for each parameter
+            value, and `simulate` finds its entries in `params`.
+        observed_if: As in `Model`.
+    """
+
+    function: Callable[..., object]
+    solver: Callable[..., Mapping[str, object]] | None
+    _params: Declared
+    _observed_if: tuple[tuple[str, str], ...]
+
+    @spelled
+    def __init__(
+        self,
+        simulate: Callable[..., object],
+        params: Values,
+        solve: Callable[..., Mapping[str, object]] | None = None,
+        *,
+        observed_if: Mapping[str, str] | None = None,
+    ):
+        if not callable(simulate) or not (solve is None or callable(solve)):
+            raise ModelError("Call jaxii.ExternalModel(simulate, params) with a function first.")
+        self.function, self.solver, self._params = simulate, solve, Declared(declare(params))
+        self._observed_if = tuple((observed_if or {}).items())
+
+    def parameters(self, table: Table) -> Values:
+        return dict(self._params.by_name)
+
+    def observed_if(self) -> Mapping[str, str]:
+        return dict(self._observed_if)
+
+    def draw(self, key: PRNGKeyArray, data: Sample) -> PyTree:
+        raise ModelError("An ExternalModel is never traced, and this needs a jaxii.Model.")
+
+    def simulate(self, params: Params, draws: PyTree, data: Sample, smooth: Smooth) -> Outcomes:
+        return self.draw(draws, data)
+
+
+class HostData(Mapping[str, np.ndarray]):
+    """The `data` of an external simulator. Each look gives a copy, which it is free to change."""
+
+    def __init__(self, table: Table):
+        self.table, self.shape, self.read = table, table.shape, dict[str, np.ndarray]()
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.read:
+            series = self.table.series(name)
+            if not self.table.is_numeric(name):
+                self.read[name] = self.table.to_grid(series.to_numpy(object), None)
+            else:
+                values = fill(self.table.numbers(name), self.table.known(name))
+                self.read[name] = values.astype(int) if series.dtype.kind in "iu" else values
+        return self.read[name].copy()
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.table
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.table.names)
+
+    def __len__(self) -> int:
+        return len(self.table.names)
+
+
+@dataclasses.dataclass
+class Runner:
+    """An external model on its data.
+
+    Attributes:
+        reported: The names of the statistics, if it returns those and not columns.
+        solved: The last few solutions, by the bytes of their parameter values.
+    """
+
+    model: ExternalModel
+    data: HostData
+    layout: Layout
+    reported: tuple[str, ...] | None
+    solved: dict[bytes, Mapping[str, object]] = dataclasses.field(default_factory=dict)
+
+    def portable(self) -> "Runner":
+        """The same for another process, with only the columns that have been read."""
+        data = copy.copy(self.data)
+        data.table = data.table.narrowed(data.read)
+        return dataclasses.replace(self, data=data, solved={})
+
+    def run(self, values: np.ndarray, stream: np.ndarray, numbers: Sequence[int]) -> list[Columns]:
+        """The outcomes of the simulations with these `numbers`, at the vector of all parameters."""
+        key, solver = values.tobytes(), self.model.solver
+        if solver is not None and key not in self.solved:
+            solution = solver(self._params(values), self.data)
+            if not isinstance(solution, Mapping):
+                raise ModelError(f"solve must return a dict, not a {type(solution).__name__}.")
+            self.solved = dict([*self.solved.items(), (key, solution)][-4 * len(values) - 4 :])
+        solution = self.solved.get(key, {})
+        generators = (np.random.default_rng([*stream, number]) for number in numbers)
+        return [
+            self._checked(self.model.function({**self._params(values), **solution}, rng, self.data))
+            for rng in generators
+        ]
+
+    def first_look(self, values: np.ndarray) -> tuple[Columns, bool]:
+        """One simulation, whose errors are the user's to see, and whether `rng` affects it."""
+        first, again, other = self.run(values, np.zeros(1, int), (0, 0, 1))
+        for name, column in first.items():
+            if not np.array_equal(column, again[name], equal_nan=True):
+                raise ModelError(
+                    f"Two calls of the simulator with the same rng gave different {name!r}, so it "
+                    "ignores rng or keeps state. Take every random number from rng, or seed "
+                    "another generator with int(rng.integers(2**31))."
+                )
+        return first, any(not np.array_equal(v, other[k], equal_nan=True) for k, v in first.items())
+
+    def _params(self, values: np.ndarray) -> dict[str, object]:
+        params = self.layout.unpack(values.copy())
+        return {name: value if value.ndim else float(value) for name, value in params.items()}
+
+    def _checked(self, result: object) -> Columns:
+        table = self.data.table
+        if self.reported is not None:
+            found = dict(result.items()) if isinstance(result, pd.Series) else result
+            return {STATISTICS: np.array(stand_ins.by_label(found, self.reported), float)}
+        if hasattr(result, "columns"):  # A frame may also hold the covariates and the keys.
+            frame = Table(result)
+            own = (n for n in frame.names if n not in self.data.read and n not in table.keys)
+            result = {name: frame.numbers(name) for name in filter(frame.is_numeric, own)}
+            result = _by_keys(frame, table, result)
+        if not isinstance(result, Mapping) or not result:
+            raise ModelError(
+                f"The simulator returned a {type(result).__name__}. Return a dict of outcome "
+                "columns by name, such as {'y': y}, or a frame."
+            )
+        return {name: _on_grid(table, name, values) for name, values in result.items()}
+
+
+def _by_keys(frame: Table, table: Table, columns: Columns) -> Columns:
+    """A frame that names its units and periods may list them in any order."""
+    if not table.keys or not all(key in frame for key in table.keys):
+        return columns
+    laid = table.like({key: frame.series(key) for key in table.keys})
+    return {name: laid.to_grid(values, np.nan) for name, values in columns.items()}
+
+
+def _on_grid(table: Table, name: str, values: object) -> np.ndarray:
+    column = np.array(values, float)
+    if column.shape == table.shape:
+        return column
+    if column.shape == (table.frame.rows,):
+        return table.to_grid(column, np.nan)
+    raise ModelError(
+        f"The simulator returned {name!r} with shape {column.shape}, but it must have shape "
+        f"{table.shape}, or a value for each of the data's {table.frame.rows:,} rows."
+    )

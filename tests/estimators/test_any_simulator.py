@@ -1,0 +1,236 @@
+"""Hard choices, solved models, plain Python, utilities in any units, and the global optimum."""
+
+import collections
+import concurrent.futures
+import multiprocessing
+import shutil
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from support import LINE, PARABOLA, PROBIT, covariates, linear_frame, normal, probit_frame, within
+
+import jaxii
+
+START = {"a": 0.0, "b": 0.5}
+HARD = jaxii.Model(lambda p, e, d, s: {"y": p["a"] + p["b"] * d["x"] + e > 0}, normal, START)
+
+
+def test_a_hard_choice_is_fitted_by_differences_as_smoothing_would_fit_it():
+    hard, soft = (
+        jaxii.estimate(m, probit_frame(), PARABOLA, simulations=100) for m in (HARD, PROBIT)
+    )
+    assert ((hard.params - soft.params).abs() < 0.1 * soft.se).all()
+    np.testing.assert_allclose(hard.se, soft.se, rtol=0.1)
+    assert "smooth.step" in hard.summary() and "differences" not in soft.summary()
+    test, wald = hard.criterion_test({"b": 1.0}), hard.wald_test({"b": 1.0})
+    assert test.statistic == pytest.approx(wald.statistic, rel=0.3, abs=0.1)
+
+
+def test_a_threshold_is_found_and_a_kink_is_let_be():
+    model = jaxii.Model(lambda p, e, d, s: {"y": p["a"] + p["b"] * e}, normal, {"a": 1.0, "b": 1.0})
+    data = {"y": 1 + np.random.default_rng(0).normal(size=1000)}
+    for edge, right in ((1.5, False), (0.0, True)):
+        moments = jaxii.Moments(lambda d, e=edge: {"y": d["y"], "tail": d["y"] * (d["y"] > e)})
+        assert jaxii.Problem(model, data, moments).check_gradient()["right"].all() == right
+        assert ("differences" in jaxii.estimate(model, data, moments).summary()) != right
+
+
+def test_a_coarse_grid_is_named():
+    def coarse(p, e, data, smooth):
+        return {"y": 1 + jnp.round(p["b"] * 25) / 25 * data["x"] + 0.5 * e}
+
+    with pytest.warns(jaxii.EstimationWarning, match="grid") as caught:
+        jaxii.estimate(jaxii.Model(coarse, normal, {"b": 1.5}), linear_frame(), LINE)
+    assert any("too rough" in str(w.message) or "step" in str(w.message) for w in caught)
+
+
+def test_solve_runs_once_for_each_value_whatever_the_simulations():
+    solved = collections.Counter()
+
+    def solve(p, data):
+        jax.debug.callback(lambda b: solved.update([float(b)]), p["b"])
+        return {"mean": p["a"] + p["b"] * data["x"], "order": jnp.arange(data.shape[0])}
+
+    def outcome(p, e, data, smooth):
+        return {"y": p["mean"][p["order"]] + 0.5 * e}
+
+    inline = jaxii.Model(
+        lambda p, e, d, s: {"y": p["a"] + p["b"] * d["x"] + 0.5 * e}, normal, START
+    )
+    model, frame = jaxii.Model(outcome, normal, START, solve), linear_frame()
+    fit, plain = (jaxii.estimate(m, frame, LINE, simulations=300) for m in (model, inline))
+    assert set(solved.values()) == {1}
+    np.testing.assert_allclose([fit.params, fit.se], [plain.params, plain.se], rtol=1e-8)
+    np.testing.assert_allclose(fit.bootstrap(2).estimates, plain.bootstrap(2).estimates, rtol=1e-6)
+    np.testing.assert_allclose(*(jaxii.snlls(m, frame).se for m in (model, inline)), rtol=1e-6)
+
+
+def test_solving_inside_the_simulator_is_named_when_it_is_repeated():
+    def outcome(p, e, data, smooth):
+        b = jax.lax.while_loop(
+            lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] + p["b"] / 3), (0, 0.0)
+        )
+        return {"y": p["a"] + b[1] * data["x"] + 0.5 * e}
+
+    fit = jaxii.estimate(jaxii.Model(outcome, normal, START), linear_frame(), LINE, batch_size=25)
+    assert "repeated in each of 4 batches" in fit.summary() and "solve=" in fit.summary()
+
+
+def test_the_units_of_a_utility_change_no_estimate():
+    def fit(first, second):
+        def outcomes(p, e, data, smooth):
+            index = p["a"] + p["b"] * data["x"]
+            both = jnp.stack([0 * index, second * (index + e[1])], -1)
+            return {"y": smooth.step(first * (index + e[0])), "z": smooth.choice(both)[:, 1]}
+
+        model = jaxii.Model(outcomes, lambda k, d: jax.random.normal(k, (2, *d.shape)), START)
+        frame = jaxii.simulate(model, {"a": 0.3, "b": 1.0}, covariates())
+        return jaxii.estimate(model, frame, jaxii.OLS(["y ~ x", "z ~ x"], variance=False))
+
+    plain, scaled = fit(1.0, 1.0), fit(10_000.0, 0.003)
+    np.testing.assert_allclose([scaled.params, scaled.se], [plain.params, plain.se], rtol=1e-6)
+    assert within(plain, {"a": 0.3, "b": 1.0})
+
+
+@pytest.mark.parametrize("search", [None, 64])
+def test_a_hopeless_valley_is_left(search):
+    x = np.random.default_rng(1).uniform(0, 5, 2000)
+    rate = jaxii.Param(0.8, 0.1, 6)
+    model = jaxii.Model(
+        lambda p, e, d, s: {"y": jnp.sin(p["r"] * d["x"]) + e / 4}, normal, {"r": rate}
+    )
+    frame, splines = jaxii.simulate(model, {"r": 4.0}, {"x": x}), jaxii.OLS("y ~ bs(x, df=14)")
+    fit = jaxii.estimate(model, frame, splines, search=search)
+    assert within(fit, {"r": 4.0}) and "descents reached the best optimum" in fit.summary()
+    if search is None:
+        with pytest.warns(jaxii.EstimationWarning) as caught:
+            jaxii.estimate(model, frame.assign(y=frame.y + 3), splines)
+        assert any("misses the statistics by far" in str(one.message) for one in caught)
+
+
+calls = []
+
+
+def plain_probit(p, rng, data):
+    calls.append((p["a"], p["b"], rng.bit_generator.state["state"]["state"]))
+    return {"y": p["a"] + p["b"] * data["x"] + rng.normal(size=data.shape) > 0}
+
+
+EXTERNAL = jaxii.ExternalModel(plain_probit, START)
+
+
+@pytest.fixture(scope="module")
+def external():
+    return jaxii.estimate(EXTERNAL, probit_frame(), PARABOLA)
+
+
+def test_an_external_probit_is_near_maximum_likelihood_and_repeats_no_call():
+    calls.clear()
+    fit, frame = jaxii.estimate(EXTERNAL, probit_frame(), PARABOLA), probit_frame()
+    exact = sm.Probit(frame.y, sm.add_constant(frame.x)).fit(disp=0)
+    assert (np.abs(fit.params.to_numpy() - exact.params) < exact.bse).all()
+    np.testing.assert_allclose(fit.se, exact.bse, rtol=0.2)
+    assert len(set(calls)) == len(calls) - 1 < 1000  # One call is repeated, to test rng.
+
+
+def test_bootstraps_and_studies_take_an_external_model(external):
+    for kind in ("parametric", "resample"):
+        found = external.bootstrap(12, kind)
+        assert found.failures.empty and (np.abs(np.log(found.se / external.se)) < 0.75).all()
+    study = jaxii.monte_carlo(EXTERNAL, START, covariates(), PARABOLA, replications=3)
+    frame = jaxii.simulate(EXTERNAL, START, covariates(), seed=(0, 2))
+    single = jaxii.estimate(EXTERNAL, frame, PARABOLA, seed=(0, 2))
+    np.testing.assert_allclose(study.estimates.loc[2], single.params)
+
+
+def test_an_external_model_solves_once_and_matches_targets():
+    solved = []
+
+    def solve(p, data):
+        solved.append(p["a"])
+        return {"square": lambda: p["a"] ** 2}
+
+    model = jaxii.ExternalModel(
+        lambda p, rng, data: {"m": p["square"]() + rng.normal() / 1000}, {"a": 1.0}, solve
+    )
+    fit = jaxii.estimate(model, jaxii.Targets({"m": 4.0}, se=[0.1]))
+    np.testing.assert_allclose([fit.params["a"], fit.se["a"]], [2, 0.025], rtol=0.01)
+    assert len(solved) == len(set(solved))
+
+
+def test_a_frame_may_come_back_in_any_order():
+    def outcomes(p, rng, data):
+        unit, time = np.indices(data.shape[::-1]).reshape(2, -1)
+        return pd.DataFrame({"id": unit, "t": time, "y": p["a"] * unit + time})[::-1]
+
+    panel = jaxii.Panel({"id": [1, 0, 0, 1], "t": [0, 1, 0, 1]}, "id", "t")
+    made = jaxii.simulate(jaxii.ExternalModel(outcomes, {"a": 0}), {"a": 10}, panel)
+    assert made["y"].tolist() == [10, 1, 0, 11]
+
+
+def test_a_killed_fit_resumes_without_repeating(tmp_path, external, monkeypatch):
+    class Killing(list):
+        def append(self, call):
+            if len(self) == 200:
+                raise KeyboardInterrupt
+            super().append(call)
+
+    monkeypatch.setitem(globals(), "calls", before := Killing())
+    with pytest.raises(KeyboardInterrupt):
+        jaxii.estimate(EXTERNAL, probit_frame(), PARABOLA, store=tmp_path)
+    monkeypatch.setitem(globals(), "calls", after := [])
+    fit = jaxii.estimate(EXTERNAL, probit_frame(), PARABOLA, store=tmp_path)
+    assert fit.params.equals(external.params) and fit.se.equals(external.se)
+    assert len(set(before) & set(after)) <= 20 + 2  # the evaluation in hand, and the first look
+    with pytest.raises(jaxii.StorageError, match="different fit.*observed statistics"):
+        jaxii.estimate(EXTERNAL, probit_frame(1), PARABOLA, store=tmp_path)
+
+
+def one_mean(p, rng, data):
+    calls.append(p["a"])
+    return {"m": p["a"] + rng.normal()}
+
+
+def stored_fit(folder):
+    model, targets = jaxii.ExternalModel(one_mean, {"a": 1.0}), jaxii.Targets({"m": 2.0}, se=[1.0])
+    return jaxii.estimate(model, targets, simulations=20, store=folder)
+
+
+def test_a_store_of_evaluations_in_version_1_is_read(tmp_path):
+    fixture = Path(__file__).parent.parent / "fixtures" / "evaluations-v1"
+    calls.clear()
+    fresh, made = stored_fit(None), len(calls)
+    np.testing.assert_allclose(
+        stored_fit(shutil.copytree(fixture, tmp_path / "s")).params, fresh.params
+    )
+    assert len(calls) - made < made
+
+
+@pytest.mark.slow
+def test_processes_give_the_result_of_one(external):
+    with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        fit = jaxii.estimate(EXTERNAL, probit_frame(), PARABOLA, executor=pool)
+    assert fit.params.equals(external.params) and fit.se.equals(external.se)
+
+
+def test_failures_reject_a_point_and_surface_at_the_start():
+    def fragile(p, rng, data):
+        if p["b"] > 2.3:
+            raise ArithmeticError("no equilibrium")
+        return {
+            "y": 1 + np.exp(3 * (p["b"] - 2)) * 2 * data["x"] + 0.5 * rng.normal(size=data.shape)
+        }
+
+    model = jaxii.ExternalModel(fragile, {"b": 1.2})
+    fit = jaxii.estimate(model, linear_frame(), LINE)
+    assert within(fit, {"b": 2.0}) and "ArithmeticError: no equilibrium" in fit.summary()
+    with pytest.raises(ArithmeticError, match="no equilibrium"):
+        jaxii.estimate(model, linear_frame(), LINE, start={"b": 3.0})
+    wild = jaxii.ExternalModel(lambda p, rng, d: {"y": np.random.normal(size=d.shape)}, START)
+    with pytest.raises(jaxii.ModelError, match="ignores rng"):
+        jaxii.estimate(wild, linear_frame(), LINE)
