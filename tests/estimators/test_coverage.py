@@ -29,3 +29,9 @@ def test_tests_of_a_parameter_have_size_and_power():
     rates = coverage.rejections(coverage.designs()["cross-section"], 1, 300, seed=1)
     assert all(rate_is(rate, 0.05, 300) for rate in rates["size"])
     assert (rates["power"] > 0.9).all()
+
+
+@pytest.mark.parametrize("design", ["shared shock", "200 quarters"])
+def test_intervals_cover_where_the_plain_sandwich_does_not(design):
+    rates, _, failed = coverage.study(coverage.hard_designs()[design], COUNT, seed=1)
+    assert all(rate_is(rate, 0.95, COUNT) for rate in rates) and failed <= COUNT / 100

@@ -1,0 +1,93 @@
+"""Standard errors where the plain sandwich fails, against closed forms."""
+
+import jax
+import numpy as np
+import pytest
+from support import LINE, LINEAR, PARABOLA, linear_frame, normal
+
+import jaxii
+from benchmarks import coverage
+from jaxii.inference import calibration
+
+DESIGNS = coverage.hard_designs()
+SPREAD = 3.3 / 1000**0.5  # the tolerance of a standard error that comes from 500 simulations
+
+
+def fit(name, change=lambda frame: frame, **options):
+    model, truth, data, auxiliary = DESIGNS[name]
+    frame = change(jaxii.simulate(model, truth, data))
+    frame = data.like(frame) if isinstance(data, jaxii.Table) else frame
+    return jaxii.estimate(model, frame, auxiliary, **options)
+
+
+def test_a_shared_shock_is_counted_and_the_datas_own_variance_is_kept():
+    plain, exact = fit("shared shock"), 0.25 / 12 + 1 / 3600
+    assert plain.se["mean"] == pytest.approx(exact**0.5, rel=SPREAD)
+    assert "actual spread" in plain.summary()
+    with pytest.raises(jaxii.OptionError, match="Resampling would give wrong errors"):
+        plain.bootstrap(9, "resample")
+    effects = 3 * np.random.default_rng(0).normal(size=300)  # The model has no unit effects.
+    richer = fit("shared shock", lambda frame: frame.assign(y=frame.y + effects[frame.id]))
+    assert richer.se["mean"] == pytest.approx((exact + effects.var() / 300) ** 0.5, rel=SPREAD)
+    assert fit("shared shock", covariance="independent").se["mean"] < exact**0.5 / 5
+
+
+def test_a_mean_inside_a_moment_and_a_median_have_their_known_errors():
+    found = fit("mean inside a moment")
+    assert found.se["rho"] == pytest.approx((1 - found.params["rho"] ** 2) / 1000**0.5, rel=SPREAD)
+    assert fit("interpolated median").se["mean"] == pytest.approx((np.pi / 1000) ** 0.5, rel=SPREAD)
+
+
+def test_a_valid_formula_keeps_its_robustness_to_heteroskedasticity():
+    frame = linear_frame()
+    frame["y"] = 1 + 2 * frame.x + (frame.y - 1 - 2 * frame.x) * frame.x**2
+    slope = jaxii.Statistic(lambda d, w: (w * d["x"] * d["y"]).sum() / (w * d["x"] ** 2).sum())
+    found = jaxii.estimate(LINEAR, frame, slope, fixed={"a": 1.0, "s": 0.5})
+    white = np.linalg.norm(frame.x * (frame.y - 1 - found.params["b"] * frame.x)) / (
+        frame.x @ frame.x
+    )
+    assert found.se["b"] == pytest.approx(white, rel=0.02) and not found.summary().notes
+
+
+def test_a_group_that_is_sometimes_empty_has_errors():
+    found = fit("rare group", lambda frame: frame.assign(rich=1.0 * (frame.index < 4)))
+    share = jax.scipy.stats.norm.cdf(found.params["cut"])
+    cut = (share * (1 - share) / 300) ** 0.5 / jax.scipy.stats.norm.pdf(found.params["cut"])
+    np.testing.assert_allclose(found.se, [cut, 300**-0.5], rtol=0.25)
+
+
+def test_a_bootstrap_respects_clusters_or_refuses():
+    random, school = np.random.default_rng(1), np.repeat(np.arange(50), 20)
+    data = {"school": school, "y": random.normal(size=50)[school] + random.normal(size=1000)}
+    model = jaxii.Model(lambda p, e, d, s: {"y": p["mean"] + e}, normal, {"mean": 0.0})
+    found = jaxii.estimate(model, data, jaxii.OLS("y ~ 1", variance=False), cluster="school")
+    assert found.bootstrap(200).se["mean"] == pytest.approx(found.se["mean"], rel=3.3 / 400**0.5)
+    with pytest.raises(jaxii.OptionError, match="kind='resample'"):
+        found.bootstrap(9, "parametric")
+
+
+def test_an_interval_stays_within_bounds_and_only_a_bound_is_called_one(tmp_path):
+    def bounded(upper):
+        params = {"a": 0.0, "b": jaxii.Param(1.0, 0, upper), "s": jaxii.Param(1.0, 0)}
+        return jaxii.Model(LINEAR._simulate, normal, params)
+
+    free = jaxii.estimate(LINEAR, linear_frame(), LINE)
+    upper = free.params["b"] + free.se["b"]
+    jaxii.estimate(bounded(upper), linear_frame(), LINE).save(tmp_path / "fit.json")
+    assert jaxii.load(tmp_path / "fit.json").conf_int().loc["b", "upper"] == upper
+    with pytest.warns(jaxii.ConvergenceWarning) as caught:
+        jaxii.infer(bounded(1.9), {"a": 1, "b": 1.0, "s": 0.5}, linear_frame(), LINE)
+    assert not any("lies on its bound" in str(one.message) for one in caught)
+
+
+def test_a_rejection_is_put_in_words():
+    frame = linear_frame()
+    found = jaxii.estimate(LINEAR, frame.assign(y=frame.y + 0.07 * frame.x**2), PARABOLA)
+    assert found.j_test().pvalue < 0.05
+    assert "rejects the model" in found.summary() and "'y ~ I(x ** 2)' (t =" in found.summary()
+
+
+def test_a_calibrated_statistic_has_the_chi_square_tail():
+    simulated = 3 * np.random.default_rng(0).chisquare(4, 20_000)
+    for value in (1.0, 9.49, 60.0):
+        assert calibration.as_chi_square(3 * value, simulated, 4) == pytest.approx(value, rel=0.08)
