@@ -43,7 +43,9 @@ def leverage(influence: np.ndarray, sensitivity: np.ndarray, whitener: np.ndarra
     """
     own = np.square(whitener @ influence).sum(-2, keepdims=True)
     shares = np.concatenate([np.square(sensitivity @ influence), own], -2)
-    return np.asarray(((shares * own).sum(-1) * linalg.reciprocal(shares.sum(-1))).max(-1))
+    sway = (shares * own).sum(-1) * linalg.reciprocal(shares.sum(-1))
+    # The last row is the J test's. It bears more, since a large term also widens its own weight.
+    return np.asarray(np.maximum(sway[..., :-1].max(-1), sway[..., -1] / 3))
 
 
 def corrected(

@@ -15,6 +15,7 @@ from jaxii.numerics import linalg
 from jaxii.numerics.linalg import Numbers, apply, by_precision, transpose
 
 Box = tuple[np.ndarray, np.ndarray]  # lower and upper limits
+_SPELL, _LEAST_GAIN = 15, 0.005  # steps, and the fall in half of χ² that they must bring
 _TO_BOUND = 0.9  # A step covers at most this share of the way to a bound.
 
 
@@ -83,10 +84,12 @@ def minimise(
     steps: int | None = None,
     limit: int = 100,
     report: Callable[[str], None] | None = None,
+    patient: bool = True,
 ) -> Solution:
     """Descend until the Newton step is under `tolerance` standard errors, and take that step.
 
     With `steps`, stop after that many, of which the last is a Newton step that is not checked.
+    Unless `patient`, also stop once many steps have gained next to nothing.
     """
     count, size = point.shape
     local, start = evaluate(point), point
@@ -94,11 +97,16 @@ def minimise(
     damping, growth = np.full(count, 1e-6), np.full(count, 2.0)
     scale, secant = np.zeros((count, size)), np.zeros((count, size, size))
     limit = limit if steps is None else max(steps - 1, 0)
+    values: list[np.ndarray] = []
     for iteration in range(limit + 1):
         box = box_around(point, bounds)
         newton, errors, on_bound = newton_step(local, box)
         gap = np.where(local.finite, in_errors(newton, errors), np.nan)
         active = active & (gap > tolerance)
+        values.append(local.value)
+        if not patient and iteration >= 2 * _SPELL:
+            unit = linalg.diagonal(local.noise).mean(-1)
+            active = active & (values[-1 - _SPELL] - local.value > _LEAST_GAIN * unit)
         if report is not None and active.any():
             report(f"{gap[active].max():.2g} s.e. to go")
         if not active.any() or iteration == limit:

@@ -20,6 +20,7 @@ from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
 
 _RESCUE_POINTS = 32  # for each parameter
+_RESCALINGS = 3
 _RESCALE = 2.0  # how far a utility's scale may move from where it was measured
 
 
@@ -38,9 +39,14 @@ def estimate(
     if count is not None:
         start, account = search.search(criterion, start, count)
         notes.append(account)
-    found = schedule.run(criterion, start[None], diagnose)
+    point, iterations = schedule.pilot(criterion, start[None])
+    for _ in range(_RESCALINGS if diagnose else 0):
+        if (revised := _rescaled(criterion, point[0])) is criterion:
+            break
+        criterion, (point, iterations) = revised, schedule.pilot(revised, point)
+    found = schedule.finish(criterion, point, iterations, diagnose)
     if diagnose and np.isfinite(found.gap[0]):
-        revised = _with_right_jacobian(_rescaled(criterion, found.point[0]), found.point[0])
+        revised = _with_right_jacobian(criterion, found.point[0])
         if revised is not criterion:
             criterion, found = revised, schedule.run(revised, found.point, diagnose)
     if _rescues(criterion.design) and misses_by_far(criterion.design, found)[0]:
@@ -85,7 +91,7 @@ def _rescued(
 
 
 def _rescaled(criterion: Criterion, point: np.ndarray) -> Criterion:
-    """Poor start values can give a utility another scale than it has at the estimate."""
+    """Poor start values can give a utility another scale than it has near the estimate."""
     design, before = criterion.design, criterion.design.structural.scales
     if before is None or design.differences:
         return criterion

@@ -1,6 +1,5 @@
 """Running the stages of a schedule."""
 
-import dataclasses
 import functools
 
 import numpy as np
@@ -42,11 +41,16 @@ def again(criterion: Criterion, design: Design) -> Criterion:
 
 def run(criterion: Criterion, start: np.ndarray, diagnose: bool = True) -> Estimates:
     """Estimate from `start`. `diagnose` also measures smoothing bias and the Jacobian's noise."""
+    return finish(criterion, *pilot(criterion, start), diagnose)
+
+
+def pilot(criterion: Criterion, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Run the early stages, which set the weights. Returns where they end, and their steps."""
     design = criterion.design
     *early, last = design.stages
     if not early and criterion.adaptive and last.steps is None:
         early = [last]
-    point, iterations, options = start, 0, design.estimator
+    point, iterations, options = start, np.zeros(len(start), int), design.estimator
     # Far from the optimum the other metrics and weightings can lead astray, so the default
     # schedule finds its way with optimal weights.
     guided = not options.schedule and (options.metric == "lr" or not options.weighted("optimal"))
@@ -62,18 +66,16 @@ def run(criterion: Criterion, start: np.ndarray, diagnose: bool = True) -> Estim
         # Follow the new weights while steps are still cheap.
         found = solve(criterion, early[-1], point, PILOT_TOLERANCE)
         point, iterations = found.point, iterations + found.iterations
-    found = solve(criterion, last, point, gauss_newton.tolerances()[0])
+    return point, iterations
+
+
+def finish(
+    criterion: Criterion, start: np.ndarray, iterations: np.ndarray, diagnose: bool
+) -> Estimates:
+    """Run the last stage, after so many `iterations`."""
+    found = solve(criterion, criterion.design.stages[-1], start, gauss_newton.tolerances()[0])
     found = found._replace(iterations=found.iterations + iterations)
-    return conclude(criterion, found, point, diagnose)
-
-
-def finish(criterion: Criterion, earlier: Estimates, diagnose: bool) -> Estimates:
-    """Run the last stage again, under new weights."""
-    last = criterion.design.stages[-1]
-    start = earlier.point if last.steps is None else earlier.pilot
-    found = solve(criterion, last, start, gauss_newton.tolerances()[0])
-    found = found._replace(iterations=found.iterations + earlier.iterations)
-    return dataclasses.replace(conclude(criterion, found, start, diagnose), notes=earlier.notes)
+    return conclude(criterion, found, start, diagnose)
 
 
 def solve(
@@ -93,4 +95,12 @@ def solve(
 
     evaluate = functools.partial(criterion.local, stage=stage)
     bounds = space.bounds
-    return gauss_newton.minimise(evaluate, start, bounds, tolerance, stage.steps, report=report)
+    return gauss_newton.minimise(
+        evaluate,
+        start,
+        bounds,
+        tolerance,
+        stage.steps,
+        report=report,
+        patient=criterion.options.released_defaults,
+    )

@@ -18,7 +18,7 @@ from jaxii.numerics import linalg
 from jaxii.numerics.linalg import sandwich
 
 _SAMPLES = 32  # simulated samples to which the formula is applied
-_LEVERAGE = 0.02
+_LEVERAGE = 0.025
 _MEMORY = 0.02  # a HAC bandwidth's share of the series, at which its error starts to matter
 
 
@@ -97,7 +97,9 @@ def _refit(
     if not evidence.usable or _degenerate(evidence.spread, match.omega[0], match.kept[0]):
         return found, False
     criterion.reweigh(Variance(evidence.spread[None], match.simulation_noise, match.kept))
-    return schedule.finish(criterion, found, diagnose), True
+    start = found.point if criterion.design.stages[-1].steps is None else found.pilot
+    again = schedule.finish(criterion, start, found.iterations, diagnose)
+    return dataclasses.replace(again, notes=found.notes), True
 
 
 def _mended(
