@@ -214,6 +214,14 @@ def hard_designs():
             rows(300),
             jaxii.Statistic(by_group),
         ),
+        "queue in Python": (
+            jaxii.ExternalModel(queue, {"service": scale, "gap": scale}),
+            {"service": 0.7, "gap": 1.0},
+            grid(10, 200),
+            jaxii.Moments(
+                lambda d: {"wait": d["wait"], "idle": d["idle"], "square": d["wait"] ** 2}
+            ),
+        ),
         "hard probit": (
             jaxii.Model(
                 lambda p, e, data, smooth: {"y": p["a"] + p["b"] * data["x"] + e > 0},

@@ -71,10 +71,11 @@ def simulate(p: Params, draws: Array, data: Sample, smooth: Smooth) -> dict[str,
 
 
 # The random start from which Pozzi and Nunnari replicate the paper: for voters, then non-voters.
+# Only response times pressure is well known, so without a bound the two drift apart.
 _BY_GROUP = {
     "home": ((0.3015, 0.2512), 0, 1),
     "flyer": ((0.2992, 0.2172), 0, 1),
-    "response": ((0.0045, 0.0453), 0, None),
+    "response": ((0.0045, 0.0453), 0, 0.5),
     "mean": ((-9.3603, -30.7461), None, None),
     "sd": ((11.0236, 22.4325), 0, None),
     "pressure": ((9.6614, 4.866), 0, None),

@@ -40,7 +40,7 @@ SLOPES = jaxii.OLS("y ~ x", variance=False)
 
 @pytest.fixture(scope="module")
 def fit():
-    return jaxii.estimate(LINEAR, linear_frame(), CUBIC)
+    return jaxii.estimate(LINEAR, linear_frame(), CUBIC, covariance="independent")
 
 
 @pytest.mark.parametrize("kind", ["robust", "weighted", "clustered", "bartlett"])

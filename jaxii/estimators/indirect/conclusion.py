@@ -40,6 +40,7 @@ class Estimates:
         notes: What was revised on the way, for the summary.
         source: Where Ω came from, if not from the design's own formula.
         by_formula: Whether the influence functions were found to be valid.
+        model_weights: Whether the weights are the model's, and the data bear them out.
         loadings: How far each estimate moves with one standard error of each calibrated parameter.
     """
 
@@ -56,6 +57,7 @@ class Estimates:
     notes: tuple[str, ...] = ()
     source: str = ""
     by_formula: bool = True
+    model_weights: bool = False
     loadings: np.ndarray | None = None
 
 

@@ -49,6 +49,7 @@ class Design(Setup):
         vectorised: How many of those it maps at once.
         in_turn: Whether a compiled call takes several data sets one after another.
         differences: Whether the Jacobian comes from differences of exact simulations.
+        model_weights: After a fit, as in `Estimates`.
         notes: What jaxii chose for this design, and why, for the summary.
     """
 
@@ -61,6 +62,7 @@ class Design(Setup):
     devices: tuple[jax.Device, ...]
     in_turn: bool = False
     differences: bool = False
+    model_weights: bool = False
     notes: tuple[str, ...] = ()
 
     @property

@@ -77,6 +77,7 @@ class IndirectSetup(Design):
             variance=criterion.variance,
             jacobian=slopes,
             resamples=found.by_formula,
+            model_weights=found.model_weights,
             estimator=dataclasses.replace(criterion.options, executor=None, store=None),
         )
         return Fit(made, ended, seed, warnings)
@@ -99,7 +100,10 @@ class IndirectSetup(Design):
 
     @parallel.one_blas_thread()
     def checked(self, seed: Seed) -> Self:
-        return cast(Self, revision.prepare(self.criterion(seed))[0].design)
+        criterion, start = revision.prepare(self.criterion(seed))
+        if self.structural.traits.solves and self.smoothed:  # Only a fit shows a noisy Jacobian.
+            criterion = revision.estimate(criterion, start, diagnose=True)[0]
+        return cast(Self, criterion.design)
 
     def capacity(self, asked: int | None) -> int:
         options, solves = self.estimator, self.structural.traits.solves

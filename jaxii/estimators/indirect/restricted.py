@@ -32,7 +32,9 @@ class Restricted:
     """
 
     def __init__(self, criterion: Criterion, match: Match, point: np.ndarray):
-        criterion.reweigh(Variance(match.omega, match.simulation_noise, match.kept), "optimal")
+        own = criterion.design.model_weights and not criterion.design.space.errors.any()
+        omega = criterion.variance.omega if own else match.omega
+        criterion.reweigh(Variance(omega, match.simulation_noise, match.kept), "optimal")
         design, space = criterion.design, criterion.design.space
         self.bounds = space.bounds
         self._local = functools.partial(criterion.local, stage=design.stages[-1])

@@ -18,6 +18,8 @@ from jaxii.estimators.indirect import (
 from jaxii.estimators.indirect.conclusion import Estimates
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
+from jaxii.inference.diagnostics import identification
+from jaxii.numerics import linalg
 
 _RESCUE_POINTS = 32  # for each parameter
 _RESCALINGS = 3
@@ -49,6 +51,7 @@ def estimate(
         revised = _with_right_jacobian(criterion, found.point[0])
         if revised is not criterion:
             criterion, found = revised, schedule.run(revised, found.point, diagnose)
+        criterion, found = _without_noisy_slopes(criterion, start, found)
     if _rescues(criterion.design) and misses_by_far(criterion.design, found)[0]:
         criterion, found, notes = _rescued(criterion, start, found, diagnose)
     found = dataclasses.replace(found, notes=tuple(notes))
@@ -88,6 +91,28 @@ def _rescued(
     if better and np.isfinite(again.gap[0]):
         return other, again, [f"The first descent ended far from the data. {account}"]
     return criterion, found, [account]
+
+
+def _without_noisy_slopes(
+    criterion: Criterion, start: np.ndarray, found: Estimates
+) -> tuple[Criterion, Estimates]:
+    """Where a smoothed choice moves a state, autodiff can be all noise. Differences are not."""
+    design, options = criterion.design, criterion.options
+    chosen = options.jacobian != "auto" or options.smoothing is not None or options.extrapolate
+    if chosen or not design.smoothed or not _rescues(design) or not _noisy(design, found):
+        return criterion, found
+    other = schedule.again(criterion, design.by_differences("Autodiff's was mostly noise."))
+    again = schedule.run(other, start[None])
+    return (
+        (other, again) if again.converged[0] and not _noisy(design, again) else (criterion, found)
+    )
+
+
+def _noisy(design: Design, found: Estimates) -> bool:
+    match = found.match.pick(0)
+    whitened = match.whitener @ linalg.tamed(match.jacobian)
+    verdict = identification(whitened, design.space.free_labels, match.jacobian_noise)
+    return bool(verdict.confounded and verdict.noise_share)
 
 
 def _rescaled(criterion: Criterion, point: np.ndarray) -> Criterion:

@@ -14,6 +14,7 @@ from jaxii.estimators.indirect.engine import CHECKING, Engine
 from jaxii.inference import calibration, covariance
 from jaxii.inference.calibration import differ, log_variances
 from jaxii.inference.match import Match
+from jaxii.inference.testing import chi_square_tail
 from jaxii.numerics import linalg
 from jaxii.numerics.linalg import sandwich
 
@@ -135,7 +136,12 @@ def _mended(
     match = dataclasses.replace(
         match, omega=omega, simulation_noise=noise, calibrated_j=np.array(test)
     )
-    changes = {"notes": (*found.notes, *notes), "source": source, "by_formula": not fault}
+    changes = {
+        "notes": (*found.notes, *notes),
+        "source": source,
+        "by_formula": not fault,
+        "model_weights": reweighed and not robust,
+    }
     return dataclasses.replace(found, match=match.stacked(), **changes)  # type: ignore[arg-type]
 
 
@@ -153,6 +159,10 @@ def _fault(criterion: Criterion, evidence: _Evidence, match: Match) -> str:
     noise = squares.var(0) / squares.mean(0) ** 2 / len(squares)
     error = np.sqrt(noise + np.nanvar(each, 0) / len(each))
     totals = np.log([np.trace(sandwich(model.whitener, evidence.spread)), match.kept.sum()])
+    # The formula is taken at the data's statistics. If the model misses those, it strays for that
+    # reason alone, and only a gross error tells against it.
+    if chi_square_tail(*match.j_statistic()) < 1e-3:
+        error = np.maximum(error, np.log(2) / 2.5)
     if differ(formula, spread, error, 2.5) or differ(totals[:1], totals[1:], error.max(), 3):
         worst = np.nanargmax(np.abs(formula - spread))
         label = criterion.design.space.free_labels[worst]

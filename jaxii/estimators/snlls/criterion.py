@@ -152,6 +152,7 @@ class Plan:
     Attributes:
         clusters: The cluster of each unit, or None.
         groups: The number of independent units or clusters.
+        jackknife: Whether the errors allow for each row's leverage.
         anchor: As in `Regression`.
         two_draws: Solve Gouriéroux and Monfort's equations, in place of minimising (11).
         searching: Hold one parameter of each group that the mean cannot tell apart, so that the
@@ -165,6 +166,7 @@ class Plan:
     clusters: np.ndarray | None
     groups: int
     sampler: Function | None
+    jackknife: bool
     anchor: np.ndarray | None = None
     two_draws: bool = False
     searching: bool = False
@@ -231,9 +233,8 @@ class Criterion:
         halves = sums.odd, sums.slope - sums.odd
         keep = self._identified(curvature, halves, self._count)
         scores, curvature = keep.T @ scores, keep.T @ curvature @ keep
-        local = Local.from_derivatives(
-            detail.terms.sum() / 2, scores.sum(1), curvature, self._meat(scores)
-        )
+        meat = self._meat(scores, sums)
+        local = Local.from_derivatives(detail.terms.sum() / 2, scores.sum(1), curvature, meat)
         finite = np.isfinite(sums.outer).all()
         return local._replace(value=local.value if finite else np.nan, detail=detail)
 
@@ -248,7 +249,7 @@ class Criterion:
             self._whitener = linalg.square_root(other * weights @ other.T)[1]
         whitener = self._whitener @ keep.T
         residual = whitener @ scores.sum(1)
-        noise = linalg.sandwich(whitener, self._meat(scores))
+        noise = linalg.sandwich(whitener, self._meat(scores, sums))
         jacobian = whitener @ slope @ keep
         return Local(residual @ residual / 2, residual, jacobian, noise, self._detail(sums))
 
@@ -293,7 +294,12 @@ class Criterion:
         )
         return units if clusters is None else np.stack([np.bincount(clusters, u) for u in units])
 
-    def _meat(self, scores: np.ndarray) -> np.ndarray:
+    def _meat(self, scores: np.ndarray, sums: Sums) -> np.ndarray:
+        if self.plan.jackknife:
+            # A fit shrinks each row's own residual by its leverage. This undoes that, as HC3 does.
+            slopes = linalg.tamed(sums.slope * np.sqrt(self._weights))
+            leverage = (linalg.left_inverse(slopes.T, 1e-8) * slopes).sum(0)
+            scores = scores / np.maximum(1 - leverage, 0.1)
         return covariance.meat(self._by_group(scores), self.plan.covariance, self.plan.groups)
 
     def _detail(self, sums: Sums) -> Detail:

@@ -78,6 +78,7 @@ class SimulatedLeastSquares(Estimator):
             joined = joined if self.released_defaults else joined.with_scales()
         serial = reader.table.ordered and len(reader.table.shape) == 1 and self.cluster is None
         covariance = Covariance("parzen" if serial else "independent")
+        small = groups < 50 * len(joined.space.free) and not self.released_defaults
         sampler = freeze_sampler(joined) if self.importance else None
         return LeastSquaresSetup(
             estimator=self,
@@ -86,7 +87,16 @@ class SimulatedLeastSquares(Estimator):
             structural=joined,
             clusters=clusters,
             groups=groups,
-            plan=Plan(name, count, smoothing, covariance, clusters, groups, sampler),
+            plan=Plan(
+                name,
+                count,
+                smoothing,
+                covariance,
+                clusters,
+                groups,
+                sampler,
+                small,
+            ),
         )
 
     def identity(self) -> dict[str, object]:
