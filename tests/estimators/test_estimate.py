@@ -108,9 +108,11 @@ def test_a_second_fit_compiles_nothing(caplog):
 
     fit(0)
     first = len(traces)
+    fit(0, smoothing=0.02)  # A given λ has no measured scales, which is another program.
+    before = len(traces)
     with jax.log_compiles():
         fit(1), fit(2, smoothing=0.01, weighting="identity")
-    assert 0 < first <= 4 and len(traces) == first + 2  # Each call looks at it once.
+    assert 0 < first <= 4 and len(traces) == before + 2  # Each call looks at it once.
     assert "Compiling" not in caplog.text
 
 
@@ -280,7 +282,7 @@ def test_a_doubtful_last_step_is_measured_closely_without_all_the_simulations(mo
         with jaxii.errors.quietly():
             fits = [
                 jaxii.estimate(PROBIT, probit_frame(), PARABOLA, seed=seed, **options)
-                for seed in range(30)
+                for seed in range(40)
             ]
         return np.array([fit._record.gap for fit in fits])
 

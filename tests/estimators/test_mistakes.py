@@ -79,7 +79,7 @@ def changed(column, value, rows=(3,)):
 )
 def test_bad_data_and_auxiliaries(frame, auxiliary, message):
     with pytest.raises(jaxii.Error, match=message):
-        estimate(PROBIT, frame, auxiliary)
+        estimate(PROBIT, frame, auxiliary, jacobian="autodiff")
 
 
 @pytest.mark.parametrize(
@@ -131,8 +131,9 @@ def index(params, draws, data):
     ],
 )
 def test_bad_simulators(simulate, message):
+    model = jaxii.Model(simulate, normal, {"a": 0.0, "b": 0.5})
     with pytest.raises(jaxii.Error, match=message):
-        estimate(jaxii.Model(simulate, normal, {"a": 0.0, "b": 0.5}), FRAME, LINE)
+        estimate(model, FRAME, LINE, jacobian="autodiff")
 
 
 def test_draws_that_cannot_fit_in_memory_are_refused():
@@ -214,8 +215,9 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
 
 
 def test_statistics_that_are_all_indicators_are_blamed_and_not_the_parameters():
+    indicators = OLS(["I(y > 0) ~ x", "I(y > 1) ~ x"], variance=False)
     with pytest.raises(jaxii.ModelError, match="return that indicator as an outcome"):
-        estimate(LINEAR, linear_frame(), OLS(["I(y > 0) ~ x", "I(y > 1) ~ x"], variance=False))
+        estimate(LINEAR, linear_frame(), indicators, jacobian="autodiff")
 
 
 def test_a_root_of_a_negative_simulated_outcome_is_shown_by_its_range():

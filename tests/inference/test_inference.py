@@ -127,7 +127,8 @@ def test_any_weighting_gives_the_same_j_test_and_no_more_precision():
 
 
 def test_the_j_test_and_t_ratios_point_to_a_missing_term():
-    fit = jaxii.estimate(LINEAR, linear_frame().eval("y = y + 0.15 * x**2"), CUBIC)
+    frame = linear_frame().eval("y = y + 0.15 * x**2")
+    fit = jaxii.estimate(LINEAR, frame, CUBIC, covariance="independent")
     assert fit.j_test().pvalue < 1e-6
     assert fit.statistics()["t"]["y ~ I(x ** 2)"] > 5
 

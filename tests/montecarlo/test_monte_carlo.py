@@ -226,5 +226,5 @@ def test_replications_taken_in_turn_match_those_taken_singly(monkeypatch):
         jaxii.monte_carlo(*problem, replications=7, schedule=schedule, vectorize=count).estimates
         for count in (None, 1)
     )
-    assert turns == {(5, True), (1, False)}
+    assert turns == {(5, True)}
     pd.testing.assert_frame_equal(together, single, rtol=1e-9)

@@ -66,9 +66,10 @@ def test_a_saved_result_comes_back_whole(fit, tmp_path):
             copy.bootstrap(10)
 
 
-def test_a_result_in_format_1_still_opens():
-    old = jaxii.load(FIXTURES / "result-v1.json")
-    content = json.loads((FIXTURES / "result-v1.json").read_text())["content"]
+@pytest.mark.parametrize("name", ["result-v1.json", "result-v2.json"])
+def test_a_result_of_each_format_opens(name):
+    old = jaxii.load(FIXTURES / name)
+    content = json.loads((FIXTURES / name).read_text())["content"]
     assert old.params.tolist() == content["values"] and old.converged
     assert old.j_test().df == 1 and old.statistics().shape == (4, 4) and "var(y)" in old.summary()
 

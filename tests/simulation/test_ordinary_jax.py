@@ -94,7 +94,7 @@ def test_a_function_with_no_forward_mode_is_named():
     doubled.defvjp(lambda u: (2 * u, None), lambda _, slope: (2 * slope,))
     reverse = model(lambda p, d: doubled(mean(p, d)))
     with pytest.raises(jaxii.ModelError, match="custom_vjp.*ForwardMode"):
-        jaxii.estimate(reverse, linear_frame(), LINE)
+        jaxii.estimate(reverse, linear_frame(), LINE, jacobian="autodiff")
     problem = jaxii.Problem(reverse, linear_frame(), LINE, simulations=2)
     assert jax.grad(problem.objective)(problem.start)["b"] < 0
 
