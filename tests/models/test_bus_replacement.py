@@ -17,8 +17,8 @@ MODEL = BusReplacement(states=STATES, discount=DISCOUNT)
 HAZARDS = MODEL.statistics("hazard", bands=[7])
 
 
-def panel(frame):
-    return jaxii.Panel(frame, unit="bus", time="month")
+def panel(frame, **options):
+    return jaxii.Panel(frame, unit="bus", time="month", **options)
 
 
 def grid(frame, name):
@@ -205,7 +205,8 @@ def test_demand_is_the_renewal_rate_with_a_delta_method_band(fleet, fit):
         (lambda f: panel(f.assign(state=f["month"] // 2, replace=0)), "constant"),
         (
             lambda f: panel(
-                f[f["month"] % 3 == 0].assign(month=lambda g: g["month"] + g["bus"] % 2)
+                f[f["month"] % 3 == 0].assign(month=lambda g: g["month"] + g["bus"] % 2),
+                frequency=1,
             ),
             "cannot be estimated",
         ),

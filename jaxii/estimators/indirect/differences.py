@@ -20,6 +20,7 @@ from jaxii.solvers.gauss_newton import Local, Solution
 
 STEP = 2.0  # standard errors, either side of the estimate
 _NEAR = 3.0  # standard errors, within which one Jacobian serves
+_AT = 0.5  # standard errors from the estimate, within which the last Jacobian must be measured
 _ROUNDS = 30
 
 
@@ -159,7 +160,7 @@ def minimise(criterion: Criterion, stage: Stage, start: np.ndarray, tolerance: f
             break
         found, taken = _settle(criterion, stage, found)
         point, iterations = found.point[0], iterations + taken
-        if _distance(found.local, point - measured) < _NEAR / 2:
+        if _distance(found.local, point - measured) < _AT:
             break
     return _examine(criterion, stage, point)._replace(iterations=np.array([iterations]))
 
