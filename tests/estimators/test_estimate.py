@@ -131,6 +131,7 @@ def test_the_three_metrics_agree_when_exactly_identified():
     assert wald.j_test().df == 0
 
 
+@pytest.mark.slow
 def test_pooling_equals_the_score_metric_and_averaging_removes_bias():
     frame, options = linear_frame(rows=12), {"simulations": 2000}
     pooled = jaxii.estimate(LINEAR, frame, LINE, pooled=True, **options)
@@ -150,6 +151,7 @@ def test_extrapolation_removes_the_first_order_smoothing_bias():
     assert abs(extrapolated - exact) < abs(plain - exact) / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()])
 def test_optax_finds_the_same_optimum(fit, optimizer):
     other = jaxii.estimate(PROBIT, probit_frame(), PARABOLA, optimizer=optimizer)
@@ -207,6 +209,7 @@ def test_simulate_is_exact_repeatable_and_independent_of_the_estimators_draws():
     assert set(jaxii.simulate(PROBIT, {"a": 0, "b": 1}, frame).y) == {0, 1}
 
 
+@pytest.mark.slow
 def test_the_dynamic_probit_copes_with_gaps_text_ids_and_dates():
     frame = panel_frame(units=1500).sample(frac=0.9, random_state=0)
     frame = frame.assign(
@@ -219,6 +222,7 @@ def test_the_dynamic_probit_copes_with_gaps_text_ids_and_dates():
     assert gap(jaxii.estimate(model, panel(frame[::-1])), fit) < 0.02
 
 
+@pytest.mark.slow
 def test_model_3_simulates_the_periods_whose_outcomes_are_missing():
     frame = panel_frame(units=1500, periods=8, rho=0.8)
     frame.loc[frame.t <= 4, "y"] = np.nan
@@ -238,6 +242,7 @@ def test_an_observed_start_is_kept():
     assert (wide[5][wide[1] == 1] == 1).all() and 0 < wide[2][wide[1] == 0].mean() < 1
 
 
+@pytest.mark.slow
 def test_selection_with_the_wage_in_utility_is_recovered():
     random, rows = np.random.default_rng(0), 4000
     x, z, first, second = random.normal(size=(4, rows))

@@ -216,6 +216,7 @@ def test_the_smoothing_bias_is_measured_and_warned_of():
     assert wide.simulation_error()["smoothing_bias"]["b"] == pytest.approx(actual, rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["parametric", "resample"])
 def test_bootstrap_errors_match_the_sandwich_and_compile_once(fit, kind, caplog):
     first = fit.bootstrap(8, kind)
@@ -262,6 +263,7 @@ def test_multistart_finds_both_optima_and_says_which_is_better():
     assert optima["starts"].sum() == 8 and optima["objective"].is_monotonic_increasing
 
 
+@pytest.mark.slow
 def test_the_true_model_encompasses_its_rival_and_not_the_reverse():
     frame = jaxii.simulate(CURVED, {"a": 0.0, "b": 0.6}, covariates())
     curved = jaxii.estimate(CURVED, frame, PARABOLA, simulations=10)

@@ -131,6 +131,7 @@ def test_a_mistake_in_the_design_is_an_error_not_a_failure():
         study(metrik="lr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("accident", [KeyboardInterrupt(), OSError(28, "No space left on device")])
 def test_a_store_carries_on_after_an_accident_and_extends(whole, tmp_path, monkeypatch, accident):
     calls, real = [], os.fsync
@@ -154,6 +155,7 @@ def test_a_store_carries_on_after_an_accident_and_extends(whole, tmp_path, monke
     assert len(study(10, store=tmp_path).estimates) == 10
 
 
+@pytest.mark.slow
 def test_a_store_carries_on_after_kill_9(whole, tmp_path):
     program = f"{IMPORT}; t.study(10**5, store={str(tmp_path)!r})"
     with subprocess.Popen([sys.executable, "-c", program], cwd=TESTS) as process:

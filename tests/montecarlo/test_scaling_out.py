@@ -34,6 +34,7 @@ def study(replications, **options):
     return jaxii.monte_carlo(MODEL, {"b": 1.0}, covariates(rows=100), AUXILIARY, **options)
 
 
+@pytest.mark.slow
 def test_a_process_pool_gives_the_same_sweep_and_bootstrap():
     fit = jaxii.estimate(MODEL, jaxii.simulate(MODEL, {"b": 1.0}, covariates(rows=100)), AUXILIARY)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -48,6 +49,7 @@ def test_a_forked_pool_is_refused_before_it_can_hang():
         study(12, executor=pool)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_the_death_of_a_worker(tmp_path):
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with (
