@@ -77,6 +77,9 @@ def validate(criterion: Criterion, found: Estimates, diagnose: bool) -> Estimate
         return found
     evidence = _gather(criterion, found.point, spread_count(design))
     fault = _fault(criterion, evidence, found.match.pick(0)) if evidence.usable else ""
+    if fault and not reweighed and _unlike_the_data(evidence, found.match.pick(0)):
+        note = "The simulations are too unlike the data to test the covariance formula on them."
+        return dataclasses.replace(found, notes=(*found.notes, note))
     for _ in range(
         2 if fault and criterion.adaptive and design.estimator.weighted("optimal") else 0
     ):
@@ -173,6 +176,12 @@ def _fault(criterion: Criterion, evidence: _Evidence, match: Match) -> str:
     if calibration.is_erratic(each) and not clustered:
         return "varies too much from one sample to the next"
     return ""
+
+
+def _unlike_the_data(evidence: _Evidence, match: Match) -> bool:
+    """Whether the model is rejected, and the formula gives it far less variance than the data."""
+    rejected = chi_square_tail(*match.j_statistic()) < 1e-3
+    return bool(rejected) and _degenerate(evidence.formula, match.omega, match.kept)
 
 
 def _contradicted(evidence: _Evidence, match: Match, model: np.ndarray) -> bool:
