@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxii._backend.dependence import SCOPE
+
 Gram = Float[Array, "columns columns"]
 _MOST_SWEPT = 12
 
@@ -146,7 +148,8 @@ def _solve(matrix: Gram, right: Array) -> Array:
         return right
     if len(matrix) > _MOST_SWEPT:
         return jax.scipy.linalg.solve(matrix, right, assume_a="pos")
-    inverse = _inverse(jax.lax.stop_gradient(matrix))
+    with jax.named_scope(SCOPE):
+        inverse = _inverse(jax.lax.stop_gradient(matrix))
 
     def times(factor: Gram) -> Callable[[Array], Array]:
         return lambda columns: (factor[:, :, None] * columns).sum(1)

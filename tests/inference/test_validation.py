@@ -7,6 +7,7 @@ from support import LINE, LINEAR, PARABOLA, linear_frame, normal
 
 import jaxii
 from benchmarks import coverage
+from jaxii.estimators.indirect import jacobians
 from jaxii.inference import calibration
 
 DESIGNS = coverage.hard_designs()
@@ -91,3 +92,16 @@ def test_a_calibrated_statistic_has_the_chi_square_tail():
     simulated = 3 * np.random.default_rng(0).chisquare(4, 20_000)
     for value in (1.0, 9.49, 60.0):
         assert calibration.as_chi_square(3 * value, simulated, 4) == pytest.approx(value, rel=0.08)
+
+
+def test_a_smooth_model_pays_for_no_check_of_its_jacobian(monkeypatch):
+    checks = []
+    monkeypatch.setattr(jacobians, "wrong", lambda *arguments: checks.append(1))
+    model = jaxii.Model(
+        lambda p, e, data, smooth: {"y": p["a"] + e[1:] + p["b"] * e[:-1]},
+        lambda key, data: jax.random.normal(key, (data.shape[0] + 1,)),
+        {"a": 0.0, "b": 0.3},
+    )
+    series = jaxii.TimeSeries({"t": np.arange(2000)})
+    series = series.like(jaxii.simulate(model, {"a": 1.0, "b": 0.4}, series))
+    assert jaxii.estimate(model, series, jaxii.OLS("y ~ lag(y)")).converged and not checks

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxii._backend.dependence import SCOPE
+
 Powers = tuple[int, ...]  # the degree in each series
 
 # Added to the squared polynomial, so that its roots are dips in the density and not zeros,
@@ -33,7 +35,8 @@ def log_factor(z: Sequence[Array], coefficients: dict[Powers, Array]) -> Array |
         return 0.0
     degree = max(map(sum, coefficients))
     # Dividing P by reach^degree changes no value and no derivative, and nothing can overflow.
-    shrink = jax.lax.stop_gradient(1 / jnp.maximum(sum(map(jnp.abs, z)), 1.0))
+    with jax.named_scope(SCOPE):
+        shrink = jax.lax.stop_gradient(1 / jnp.maximum(sum(map(jnp.abs, z)), 1.0))
     tables = [_polynomials(series * shrink, shrink**2, degree) for series in z]
     total = shrink**degree
     for each, coefficient in coefficients.items():
