@@ -27,8 +27,8 @@ def test_intervals_cover_and_the_j_test_has_its_size(design, metric, simulations
 
 def test_tests_of_a_parameter_have_size_and_power():
     rates = coverage.rejections(coverage.designs()["cross-section"], 1, 300, seed=1)
-    assert all(rate_is(rate, 0.05, 300) for rate in rates["size"])
-    assert (rates["power"] > 0.9).all()
+    assert all(rate_is(rates["size", test], 0.05, 300) for test in coverage.TESTS)
+    assert all(rates["power", test] > 0.9 for test in coverage.TESTS)
 
 
 @pytest.mark.parametrize("design", ["shared shock", "200 quarters"])
