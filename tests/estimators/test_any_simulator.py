@@ -186,7 +186,9 @@ def test_a_killed_fit_resumes_without_repeating(tmp_path, external, monkeypatch)
     monkeypatch.setitem(globals(), "calls", after := [])
     fit = jaxii.estimate(EXTERNAL, probit_frame(), PARABOLA, store=tmp_path)
     assert fit.params.equals(external.params) and fit.se.equals(external.se)
-    assert len(set(before) & set(after)) <= 20 + 2  # the evaluation in hand, and the first look
+    # A store keeps statistics and not outcomes, which the covariance needs at the estimate.
+    repeated = [call for call in set(before) & set(after) if call[:2] != tuple(fit.params)]
+    assert len(repeated) <= 20 + 2  # the evaluation in hand, and the first look
     with pytest.raises(jaxii.StorageError, match="different fit.*observed statistics"):
         jaxii.estimate(EXTERNAL, probit_frame(1), PARABOLA, store=tmp_path)
 
