@@ -101,7 +101,7 @@ def check_start(criterion: Criterion) -> np.ndarray:
             raise ModelError(f"Simulated {listing(jumping)} jumps when {names} changes, {_HARD}")
         if not responsive:
             _check_statistics_move(criterion, local.detail)
-        raise _no_effect(names)
+        raise _no_effect(design, names)
     return start if design.estimator.schedule else shrunk
 
 
@@ -119,14 +119,15 @@ def _check_differences(criterion: Criterion) -> np.ndarray:
             differences.first_jacobian(criterion, point, stage)
             idle &= ~criterion.local(point[None], stage).detail.jacobian[0].any(0)
     if idle.any():
-        raise _no_effect(listing(np.array(design.space.free_labels, object)[idle]))
+        raise _no_effect(design, listing(np.array(design.space.free_labels, object)[idle]))
     return start
 
 
-def _no_effect(names: str) -> IdentificationError:
+def _no_effect(design: Design, names: str) -> IdentificationError:
     return IdentificationError(
         f"Parameter {names} has no effect on the statistics. Use it in the simulator, add "
         "statistics that respond to it, or hold it with fixed=."
+        + design.pipeline.auxiliary.stillness()
     )
 
 
