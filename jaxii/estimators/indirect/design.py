@@ -8,14 +8,13 @@ from typing import Self, TypeVar
 import jax
 import numpy as np
 
-from jaxii._backend import memory, parallel
 from jaxii._backend.random import keys
 from jaxii.auxiliary.base import Auxiliary, AuxiliaryModel
 from jaxii.auxiliary.published import PublishedModel
 from jaxii.auxiliary.stack import Stack
 from jaxii.errors import IdentificationError, ModelError, OptionError, listing
 from jaxii.estimators.base import Setup, cluster_codes
-from jaxii.estimators.indirect import dependence
+from jaxii.estimators.indirect import dependence, sizing
 from jaxii.estimators.indirect.options import Options, Stage
 from jaxii.estimators.indirect.pipeline import Pipeline
 from jaxii.frames.reader import Traced
@@ -28,16 +27,8 @@ from jaxii.simulation.stand_ins import Reporting
 from jaxii.simulation.structural import StructuralModel, on_covariates, on_observed, prepare
 from jaxii.solvers import gauss_newton
 
-_CPU_VECTORISED_BYTES = (
-    0.2 * memory.MIB
-)  # What is mapped at once, with its tangents, stays in cache.
 _STAIR = 0.25
 _EXTERNAL_SIMULATIONS = 20
-_SHARING_BYTES = 128 * memory.MIB
-_CPU_BATCH_BYTES = 2 * memory.MIB  # of draws
-_CPU_LARGEST_BATCH_BYTES = 80 * memory.MIB
-# A recursion over time is vectorised across simulations alone, so it wants several at once.
-_SERIES_COUNTS, _SERIES_BYTES = (5, 16), memory.MIB
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -82,7 +73,7 @@ class Design(Setup):
     @property
     def working_bytes(self) -> int:
         """Roughly, the memory that one simulation and its derivatives take."""
-        return _working_bytes(self.structural)
+        return sizing.working_bytes(self.structural)
 
     @property
     def smoothed(self) -> bool:
@@ -189,13 +180,13 @@ def build(
     simulator = structural.simulator(options.sampling)
     ratio = options.ratio if traits.smoothed else 0.0
     stages, devices = options.stages(traits, _cells(structural)), _devices(options.devices)
-    batch, vectorised = _batch(structural, stages, options.batch_size, len(devices))
-    _check_memory(structural, len(auxiliary.labels.names), stages, vectorised, options.pooled)
+    batch, vectorised = sizing.batch(structural, stages, options.batch_size, len(devices))
+    sizing.check_memory(structural, len(auxiliary.labels.names), stages, vectorised, options.pooled)
     pipeline = Pipeline(simulator, auxiliary, clusters, options.metric == "lm", ratio)
     notes: tuple[str, ...] = ()
     users = structural.function.frozen.traces.foreign
     if users and batch < stages[-1].simulations and dependence.solves_in_simulate(pipeline):
-        batch, notes = _sharing_batch(
+        batch, notes = sizing.sharing_batch(
             structural, stages[-1].simulations, batch, vectorised, options
         )
     made = kind(
@@ -284,26 +275,6 @@ def _cells(structural: StructuralModel) -> int:
     return int(np.count_nonzero(structural.reader.used))
 
 
-def _sharing_batch(
-    structural: StructuralModel, count: int, batch: int, vectorised: int, options: Options
-) -> tuple[int, tuple[str, ...]]:
-    """A batch for a simulator that solves its model, which is done once in each compiled call."""
-    if options.batch_size is None and not options.devices:
-        most = min(
-            math.ceil(count / parallel.cores()),
-            _SHARING_BYTES // max(structural.traits.draw_bytes, 1),
-        )
-        batch = max(batch, math.ceil(most / vectorised) * vectorised)
-    if count <= batch:
-        return batch, ()
-    note = (
-        "The simulator has a loop that depends on no draw, such as solving the model. It is "
-        f"repeated in each of {math.ceil(count / batch)} batches of simulations. Move it to "
-        "jaxii.Model(..., solve=) to run it once."
-    )
-    return batch, (note,)
-
-
 def _bind(structural: StructuralModel, auxiliary: object) -> AuxiliaryModel:
     reader = structural.reader
     if auxiliary is None:
@@ -358,48 +329,3 @@ def _devices(devices: object) -> tuple[jax.Device, ...]:
     ):
         return tuple(devices)
     raise OptionError(f"devices must be 'all' or a list from jax.devices(), not {devices!r}.")
-
-
-def _working_bytes(structural: StructuralModel) -> int:
-    return structural.traits.sample_bytes * (1 + len(structural.space.free))
-
-
-def _batch(
-    structural: StructuralModel, stages: Sequence[Stage], asked: int | None, devices: int
-) -> tuple[int, int]:
-    """How many simulations a compiled call takes, and how many of those it maps at once."""
-    counts, table = [stage.simulations for stage in stages], structural.reader.table
-    each, draws = _working_bytes(structural), structural.traits.draw_bytes
-    if asked is not None:
-        vectorised = min(asked, max(counts))
-    elif jax.default_backend() != "cpu":  # An accelerator wants as much at once as fits.
-        vectorised = int(np.clip(memory.limit() / 32 // (each + draws), 1, max(counts)))
-    else:
-        vectorised = max(int(_CPU_VECTORISED_BYTES // each), 1)
-        if table.ordered and len(table.shape) == 1 and each < 16 * memory.MIB:
-            vectorised = max(vectorised, int(np.clip(_SERIES_BYTES // each, *_SERIES_COUNTS)))
-        vectorised = min(vectorised, max(min(counts), max(counts) // 32))
-        vectorised = min(
-            range(vectorised, vectorised // 2, -1),
-            key=lambda w: sum(-count % w for count in counts),
-        )
-        if not devices:  # Long calls spread their overhead; several calls keep the cores busy.
-            # Each call repeats the work that simulations share, so even large ones go in tens.
-            room = max(_CPU_BATCH_BYTES, min(10 * draws, _CPU_LARGEST_BATCH_BYTES))
-            most = min(max(counts) // 6, room // max(draws, 1))
-            return vectorised * max(int(most) // vectorised, 1), vectorised
-    vectorised = math.ceil(vectorised / max(devices, 1)) * max(devices, 1)
-    return vectorised, vectorised
-
-
-def _check_memory(
-    structural: StructuralModel, statistics: int, stages: Sequence[Stage], batch: int, pooled: bool
-) -> None:
-    most = max(stage.simulations for stage in stages)
-    each = 2 * _working_bytes(structural) + structural.traits.draw_bytes
-    memory.check(
-        each * (most if pooled else batch) + 32 * statistics * structural.reader.table.shape[-1],
-        f"Simulating {most if pooled else batch:,} samples at once",
-        "Use fewer simulations, or leave out pooled=True." if pooled else "Lower batch_size.",
-    )
-    memory.check(24 * most * statistics, f"Keeping {most:,} simulations' statistics", "Use fewer.")
