@@ -24,6 +24,19 @@ class Weighted(eqx.Module):
         outcomes: Columns by name. Each broadcasts against `weights`.
         weights: Shape `data.shape` weights each row. Shape `(K, *data.shape)` replaces each row
             with K weighted copies. Axes of length one broadcast.
+
+    Examples:
+        In place of a random choice, each row gets both outcomes, weighted by their probabilities.
+        The model then needs no draws, and its estimate has no simulation noise.
+
+        >>> def simulate(params, draws, data, smooth):
+        ...     chance = jnp.full(data.shape, params["p"])
+        ...     both = jnp.array([[0.0], [1.0]])
+        ...     return jaxii.Weighted({"inlf": both}, weights=jnp.stack([1 - chance, chance]))
+        >>> model = jaxii.Model(simulate, None, params={"p": jaxii.Param(0.5, 0, 1)})
+        >>> share = jaxii.Moments(lambda data: {"works": data["inlf"]})
+        >>> jaxii.estimate(model, jaxii.datasets.mroz(), share).params.round(2).to_dict()
+        {'p': 0.57}
     """
 
     outcomes: Mapping[str, ArrayLike]
@@ -37,8 +50,20 @@ Outcomes = Mapping[str, ArrayLike] | Weighted
 class AbstractModel(eqx.Module):
     """A structural model. A subclass defines `parameters`, `draw` and `simulate`.
 
-    Methods that take a `table` run on the host, once for each data set. Methods that take `data`
-    are traced by JAX.
+    Subclass it for a model with options of its own; otherwise `Model` is shorter. Methods that take
+    a `table` are ordinary Python, and run once for each data set. Methods that take `data` are
+    compiled by JAX, so they must compute with `jax.numpy`.
+
+    Examples:
+        >>> class Demand(jaxii.AbstractModel):
+        ...     def parameters(self, table):
+        ...         return {"value": 0.0}
+        ...     def draw(self, key, data):
+        ...         return jax.random.normal(key, data.shape)
+        ...     def simulate(self, params, draws, data, smooth):
+        ...         return {"buys": smooth.step(params["value"] - data["price"] + draws)}
+        >>> jaxii.simulate(Demand(), {"value": 10.0}, {"price": [1.0, 2.0, 20.0]})["buys"].tolist()
+        [1.0, 1.0, 0.0]
     """
 
     @abc.abstractmethod
@@ -108,13 +133,31 @@ class Model(AbstractModel):
 
     Args:
         simulate: `simulate(params, draws, data, smooth)` returns one sample's outcome columns
-            by name, or `Weighted` rows.
-        draw: `draw(key, data)` returns one sample's shocks, as any pytree. None if there are none.
+            by name, or `Weighted` rows. It computes with `jax.numpy`. `params` is a dict, `draws`
+            is what `draw` returned, and `data` is a `Sample` of the covariates. `smooth.step` and
+            `smooth.choice` make discrete choices in a way that has derivatives.
+        draw: `draw(key, data)` returns one sample's shocks: an array, or a tuple or dict of
+            arrays. Pass None for a model with no shocks.
         params: Start values by name, in natural units: numbers, arrays or `Param`s.
         solve: `solve(params, data)` returns a dict, such as policy functions. It runs once for each
             parameter value, and `simulate` finds its entries in `params`.
         observed_if: Such as `{"wage": "works"}`, when the model explains why an outcome is
             missing. `simulate` then returns the wage of everyone.
+
+    Examples:
+        `draw` makes the random shocks, and `simulate` turns them into outcomes. They are apart so
+        that the same shocks serve at every value of the parameters.
+
+        >>> def draw(key, data):  # key is JAX's counterpart of a NumPy random generator
+        ...     return jax.random.normal(key, data.shape)
+        >>> def simulate(params, draws, data, smooth):  # smooth.step(u) stands for u >= 0
+        ...     return {"buys": smooth.step(params["value"] - data["price"] + draws)}
+        >>> model = jaxii.Model(simulate, draw, params={"value": 0.0})
+        >>> jaxii.simulate(model, {"value": 10.0}, {"price": [1.0, 2.0, 20.0]})
+           price  buys
+        0    1.0   1.0
+        1    2.0   1.0
+        2   20.0   0.0
     """
 
     _simulate: Callable[..., Outcomes]

@@ -57,24 +57,35 @@ def estimate(
 ) -> Result:
     """Estimate a structural model by indirect inference.
 
+    An auxiliary model is any set of statistics that is easy to compute, such as the coefficients
+    of a regression. It is fitted to the data, and to S samples simulated from the structural model.
+    The estimates are the parameters at which the two sets of statistics are closest.
+
+    While it searches, jaxii replaces each discrete choice by a smooth function of utility, so
+    that the statistics have derivatives. The bandwidth λ says how smooth: zero is exact.
+
     Args:
         model: A `Model`, an `ExternalModel`, or one of `jaxii.models`.
         data: A pandas or polars frame, a dict of arrays, a `Panel`, a `TimeSeries` or `Targets`.
         auxiliary: The statistics to match. A built-in model has a default.
         metric: `"wald"` matches the auxiliary estimates, `"lr"` maximises the data's auxiliary
             likelihood at the simulated ones, and `"lm"` matches the scores (EMM).
-        weighting: `"optimal"`, `"diagonal"`, `"identity"` or a matrix. Not for `"lr"`.
-        simulations: S of the last stage. The default is 20 to 300, less for larger samples.
-        smoothing: λ of the last stage, in units of utility. The default is about 0.25/√rows,
+        weighting: How to weight the gaps between the statistics: `"optimal"` (by the inverse of
+            their covariance), `"diagonal"`, `"identity"` or a matrix. Not for `metric="lr"`.
+        simulations: S, the number of simulated samples in the last stage of the search. The default
+            is 20 to 300, fewer for larger samples.
+        smoothing: λ in the last stage, in units of utility. The default is about 0.25/√rows,
             times the spread of each utility's shocks.
         schedule: A list of `Stage`s. The default starts with few simulations and a wide λ.
         start: Start values by name, in place of the model's.
         fixed: Values by name at which to hold some parameters.
         weights: A column of sampling weights.
         cluster: A column of clusters. A panel is clustered by unit without it.
-        optimizer: Optimizer | None optax transformation, in place of damped Gauss-Newton.
-        covariance: A `Covariance`, or its kind. The default is `"parzen"` for a time series and
-            `"independent"` otherwise, tested on simulations and mended where it fails.
+        optimizer: An optax optimiser, such as `optax.adam(0.05)`. The default is a damped
+            Gauss-Newton method.
+        covariance: How to estimate the covariance of the statistics: a `Covariance`, or its kind.
+            The default is `"parzen"` for a time series and `"independent"` otherwise. jaxii checks
+            the default against simulated samples, and corrects it where it fails.
         pooled: Fit the auxiliary model once to all simulations, not to each. This holds all of
             them in memory.
         extrapolate: Remove the first-order smoothing bias by Richardson extrapolation from λ and
@@ -92,6 +103,19 @@ def estimate(
             carries on if it is interrupted.
         progress: Whether to show a bar. By default a long fit does, in a terminal or a notebook.
         seed: Determines the draws. The pair `(seed, r)` gives those of a study's replication r.
+
+    Examples:
+        A probit for whether a woman works. The statistics to match are the coefficients of a
+        linear regression, fitted to the real choices and to simulated ones.
+
+        >>> def draw(key, data):  # one standard normal shock for each row
+        ...     return jax.random.normal(key, data.shape)
+        >>> def simulate(params, draws, data, smooth):  # she works if her utility is positive
+        ...     return {"inlf": smooth.step(params["a"] + params["b"] * data["educ"] + draws)}
+        >>> model = jaxii.Model(simulate, draw, params={"a": 0.0, "b": 0.0})
+        >>> fit = jaxii.estimate(model, jaxii.datasets.mroz(), jaxii.OLS("inlf ~ educ"))
+        >>> print(fit.params["b"].round(2), fit.se["b"].round(2))  # print(fit) shows everything
+        0.11 0.02
     """
     return _fit(Indirect, **locals())
 
@@ -109,6 +133,14 @@ def infer(
         auxiliary: As in `estimate`.
         **options: Those of `estimate` that define the estimator, such as `metric`, `weighting`,
             `simulations` and `seed`.
+
+    Examples:
+        >>> data = jaxii.TimeSeries(jaxii.datasets.consumption_and_returns(), "quarter")
+        >>> model = jaxii.models.ARMA("consumption_growth")
+        >>> found = jaxii.estimate(model, data).params  # or the estimates of another optimiser
+        >>> fit = jaxii.infer(model, found, data)
+        >>> print(fit.converged, fit.se["ar1"].round(2))
+        True 0.08
     """
     for name in options.keys() & {"schedule", "start", "optimizer", "search"}:
         raise OptionError(f"infer does not search, so {name}= does not apply.")
@@ -132,6 +164,9 @@ def sml(
 ) -> Result:
     """Estimate a probit model by simulated maximum likelihood, with the GHK simulator.
 
+    The Geweke-Hajivassiliou-Keane (GHK) simulator approximates the probability of a unit's choices
+    when their errors are correlated normals.
+
     Standard errors are a sandwich of the Hessian and each unit's score. The result's `measures`
     hold the `log_likelihood`, and the `log_likelihood_bias` that the simulation gives it.
 
@@ -144,6 +179,15 @@ def sml(
         seed: Determines the draws.
         start: Start values by name, in place of the model's.
         fixed: Values by name at which to hold some parameters.
+
+    Examples:
+        Union membership, with state dependence (`lag`) and serially correlated errors (`rho`):
+
+        >>> data = jaxii.Panel(jaxii.datasets.union(), unit="nr", time="year")
+        >>> model = jaxii.models.DynamicProbit("union ~ married")
+        >>> fit = jaxii.sml(model, data)
+        >>> fit.params[["Intercept", "married", "lag"]].round(1).to_dict()
+        {'Intercept': -0.8, 'married': -0.1, 'lag': -0.3}
     """
     return _fit(SimulatedLikelihood, **locals())
 
@@ -188,13 +232,25 @@ def snlls(
         weights: A column of sampling weights.
         cluster: A column of clusters. A panel is clustered by unit without it.
         seed: Determines the draws.
+
+    Examples:
+        The mean of a wage whose logarithm is normal, with a known standard deviation:
+
+        >>> def draw(key, data):
+        ...     return jax.random.normal(key, data.shape)
+        >>> def simulate(params, draws, data, smooth):
+        ...     return {"wage": jnp.exp(params["a"] + params["b"] * data["educ"] + 0.5 * draws)}
+        >>> model = jaxii.Model(simulate, draw, params={"a": 0.0, "b": 0.0})
+        >>> fit = jaxii.snlls(model, jaxii.datasets.mroz())
+        >>> print(fit.params["b"].round(1))
+        0.1
     """
     return _fit(SimulatedLeastSquares, **locals())
 
 
 @spelled
 def simulate(model: AbstractModel, params: Values, data: object, *, seed: Seed = 0) -> pd.DataFrame:
-    """Generate one data set from a model, with exact outcomes.
+    """Generate one data set from a model. Discrete outcomes are exact, not smoothed.
 
     Args:
         model: The structural model.
@@ -206,6 +262,15 @@ def simulate(model: AbstractModel, params: Values, data: object, *, seed: Seed =
 
     Returns:
         The frame, in its own row order, with the outcome columns added or replaced.
+
+    Examples:
+        >>> model = jaxii.models.ARMA("y")
+        >>> periods = jaxii.TimeSeries({"t": np.arange(200)}, time="t")
+        >>> frame = jaxii.simulate(model, {"mean": 5.0, "ar1": 0.5, "sigma": 1.0}, periods)
+        >>> frame.columns.tolist(), len(frame)
+        (['t', 'y'], 200)
+        >>> round(frame["y"].mean())
+        5
     """
     table, joined = structural.on_covariates(model, params, as_table(data))
     return model.to_frame(table, joined.generate(keys.stream(seed, keys.Purpose.DATA)))

@@ -19,6 +19,13 @@ class Stack(Auxiliary):
 
     Args:
         members: The auxiliary models. Neighbouring `OLS` members share their cross-products.
+
+    Examples:
+        >>> data = jaxii.TimeSeries(jaxii.datasets.sp500(), "date")
+        >>> size = jaxii.Moments(lambda data: {"size": jnp.abs(data["ret"])})
+        >>> both = jaxii.Stack([jaxii.OLS("ret ~ lag(ret)"), size])
+        >>> jaxii.Problem(jaxii.models.ARMA("ret"), data, both).observed.index.tolist()
+        ['ret ~ Intercept', 'ret ~ lag(ret)', 'var(ret)', 'size']
     """
 
     members: Sequence[Auxiliary]

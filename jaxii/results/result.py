@@ -34,6 +34,8 @@ _UNKNOWN_CORRELATIONS = "This needs the correlations of the targets, and only se
 class Result:
     """Estimates, their uncertainty, and an account of whether to believe them.
 
+    `estimate`, `infer`, `sml` and `snlls` return one.
+
     Attributes:
         params: The estimates, fixed parameters included. An array's elements are `beta[0]`, ….
         se: Standard errors: infinite for an unidentified parameter, and its own for a fixed one.
@@ -43,6 +45,32 @@ class Result:
         nobs: The number of rows used.
         measures: Other named numbers, such as a log-likelihood or an R².
         warnings: The text of each warning that the fit gave.
+
+    Examples:
+        `print(fit)` shows the whole report. Its parts are at hand too:
+
+        >>> data = jaxii.TimeSeries(jaxii.datasets.consumption_and_returns(), "quarter")
+        >>> fit = jaxii.estimate(jaxii.models.ARMA("consumption_growth"), data)
+        >>> print(fit.converged, fit.params["ar1"].round(1), fit.se["ar1"].round(1))
+        True 0.3 0.1
+        >>> fit.conf_int(level=0.9).loc["ar1"].round(1).to_dict()
+        {'lower': 0.2, 'upper': 0.4}
+        >>> fit.wald_test({"ar1": 0.0}).pvalue < 0.05
+        True
+        >>> print(fit.j_test())
+        J test: exactly identified, so there is nothing to test
+
+        A function of the parameters, with its standard error: here quarterly growth in per cent.
+
+        >>> growth = fit.delta_method(lambda params: {"growth": 100 * params["mean"]})
+        >>> growth[["estimate", "se"]].round(1)
+                estimate   se
+        growth       0.6  0.1
+
+        The statistics that were matched, in the data and in the simulations:
+
+        >>> fit.statistics()[["observed", "simulated"]].round(1).iloc[1].to_dict()  # the slope
+        {'observed': 0.3, 'simulated': 0.3}
     """
 
     def __init__(self, record: Record, fit: Fit | None = None):

@@ -25,13 +25,23 @@ WEIGHTINGS = ("optimal", "diagonal", "identity")
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Stage:
-    """One stage of a schedule. Each starts from the estimate of the one before.
+    """One stage of the search in `estimate`. Each starts from the estimate of the one before.
 
     Args:
         simulations: S, the number of simulated samples. None leaves it to the default.
-        smoothing: λ, in units of utility. None leaves it to the default.
+        smoothing: λ, the bandwidth with which discrete choices are smoothed, in units of utility.
+            None leaves it to the default.
         steps: The most steps to take, of which the last is a plain Newton step. None iterates
             until the first-order condition holds.
+
+    Examples:
+        Get near the answer with 10 simulated samples, and finish with 100:
+
+        >>> data = jaxii.TimeSeries(jaxii.datasets.consumption_and_returns(), "quarter")
+        >>> model = jaxii.models.ARMA("consumption_growth")
+        >>> fit = jaxii.estimate(model, data, schedule=[jaxii.Stage(10), jaxii.Stage(100)])
+        >>> print(fit.params["ar1"].round(1))
+        0.3
     """
 
     simulations: Any

@@ -23,6 +23,8 @@ from jaxii.params import Params, Values
 class Problem:
     """An estimation problem whose methods work under `jit`, `grad`, `hessian` and `vmap`.
 
+    It gives you the criterion that `estimate` minimises, to plot or to pass to another optimiser.
+
     `model`, `data`, `auxiliary`, `metric`, `weighting`, `simulations`, `smoothing`, `weights`,
     `cluster`, `covariance`, `pooled`, `extrapolate`, `sampling`, `batch_size` and `seed` mean what
     they do in `estimate`, and the same seed gives the same draws. Here λ may be zero.
@@ -33,8 +35,19 @@ class Problem:
     Attributes:
         start: The start values, as the dict that the methods take.
         observed: The observed statistics, by name.
-        simulations: S.
-        smoothing: λ.
+        simulations: S, the number of simulated samples.
+        smoothing: λ, the bandwidth with which discrete choices are smoothed.
+
+    Examples:
+        >>> data = jaxii.TimeSeries(jaxii.datasets.consumption_and_returns(), "quarter")
+        >>> problem = jaxii.Problem(jaxii.models.ARMA("consumption_growth"), data)
+        >>> print(problem.observed.iloc[1].round(1))  # the slope of an autoregression, in the data
+        0.3
+        >>> near, far = problem.start | {"ar1": 0.3}, problem.start | {"ar1": 0.8}
+        >>> print(problem.binding(far)[1].round(1))  # and in samples simulated at `far`
+        0.8
+        >>> print(problem.objective(near) < problem.objective(far))
+        True
     """
 
     @spelled
