@@ -168,7 +168,7 @@ def test_the_delta_method(fit):
 
 
 def test_inference_at_parameters_from_elsewhere(fit):
-    same = jaxii.infer(LINEAR, fit.params, linear_frame(), CUBIC)
+    same = jaxii.infer(LINEAR, fit.params, linear_frame(), CUBIC, covariance="independent")
     assert same.converged and same.params.equals(fit.params)
     np.testing.assert_allclose(same.se, fit.se, rtol=1e-3)
     with pytest.warns(jaxii.ConvergenceWarning, match="from this estimator's optimum"):
