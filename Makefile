@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow portability lint bench notebooks
+.PHONY: demo test test-slow portability lint bench notebooks docs
 
 demo: $(VENV)/.has-data
 	$(BIN)/jaxii example mroz
@@ -26,6 +26,10 @@ bench: $(VENV)/.has-bench
 
 notebooks: $(VENV)/.has-dev
 	$(BIN)/python notebooks/execute.py
+
+# The manual, in site/. A broken link, formula or reference fails the build.
+docs: $(VENV)/.has-docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
