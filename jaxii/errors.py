@@ -19,51 +19,153 @@ _R = TypeVar("_R")
 
 
 class Error(Exception):
-    """Base of every error that jaxii raises for a mistake in its input."""
+    """Base of every error that jaxii raises for a mistake in its input.
+
+    Examples:
+        >>> try:
+        ...     jaxii.Stage(simulations=0)
+        ... except jaxii.Error as error:
+        ...     print(error)
+        simulations must be a whole number of at least 1, not 0.
+    """
 
 
 class DataError(Error, ValueError):
-    """A column or a formula cannot be used as it stands."""
+    """A column or a formula cannot be used as it stands.
+
+    Examples:
+        >>> jaxii.Panel({"firm": [1, 2], "year": [2020, 2020]}, unit="frim", time="year")
+        Traceback (most recent call last):
+        jaxii.errors.DataError: There is no column 'frim'. Did you mean 'firm'? ...
+    """
 
 
 class ModelError(Error, ValueError):
-    """A simulator, an auxiliary function or a parameter breaks its contract."""
+    """A simulator, an auxiliary function or a parameter breaks its contract.
+
+    Examples:
+        >>> jaxii.simulate(jaxii.models.ARMA("y"), {"rho": 0.5}, jaxii.TimeSeries({"t": [1, 2]}))
+        Traceback (most recent call last):
+        jaxii.errors.ModelError: There is no parameter 'rho'. ...
+    """
 
 
 class OptionError(Error, ValueError, TypeError):
-    """An option is unknown, or its value is not allowed."""
+    """An option is unknown, or its value is not allowed.
+
+    Examples:
+        >>> jaxii.Covariance("parsen")
+        Traceback (most recent call last):
+        jaxii.errors.OptionError: ... Did you mean 'parzen'? ...
+    """
 
 
 class IdentificationError(Error, ValueError):
-    """The statistics cannot determine the parameters."""
+    """The statistics cannot determine the parameters.
+
+    Examples:
+        One statistic cannot determine three parameters:
+
+        >>> data = jaxii.TimeSeries(jaxii.datasets.sp500(), "date")
+        >>> jaxii.estimate(jaxii.models.ARMA("ret"), data, jaxii.OLS("ret ~ 1", variance=False))
+        Traceback (most recent call last):
+        jaxii.errors.IdentificationError: There are fewer statistics than parameters: ...
+    """
 
 
 class ResourceError(Error, MemoryError):
-    """The problem does not fit in memory."""
+    """The problem does not fit in memory.
+
+    Examples:
+        >>> jaxii.gauss_hermite(20, dimensions=12)
+        Traceback (most recent call last):
+        jaxii.errors.ResourceError: A rule of 20^12 points needs about ... GiB of memory, ...
+    """
 
 
 class StorageError(Error, OSError):
-    """A file or a store is missing, damaged, newer than this release, or cannot be written."""
+    """A file or a store is missing, damaged, newer than this release, or cannot be written.
+
+    Examples:
+        >>> jaxii.load("absent.json")
+        Traceback (most recent call last):
+        jaxii.errors.StorageError: Cannot read absent.json: ...
+    """
 
 
 class MissingExtraError(Error, ImportError):
-    """An optional dependency is not installed."""
+    """An optional dependency is not installed.
+
+    Examples:
+        >>> try:
+        ...     print(len(jaxii.datasets.mroz()))
+        ... except jaxii.MissingExtraError as error:
+        ...     print(error)  # It names the extra to install, which here is jaxii[data].
+        753
+    """
 
 
 class EstimationWarning(UserWarning):
-    """Base of every warning that a fit is doubtful. The summary repeats each one."""
+    """Base of every warning that a fit is doubtful. The summary repeats each one.
+
+    Examples:
+        To make every doubtful fit an error, such as this one with only two simulated samples:
+
+        >>> import warnings
+        >>> data = jaxii.TimeSeries(jaxii.datasets.consumption_and_returns(), "quarter")
+        >>> with warnings.catch_warnings(action="error", category=jaxii.EstimationWarning):
+        ...     jaxii.estimate(jaxii.models.ARMA("consumption_growth"), data, simulations=2)
+        Traceback (most recent call last):
+        jaxii.errors.SimulationWarning: Simulation noise is ...
+    """
 
 
 class ConvergenceWarning(EstimationWarning):
-    """The first-order condition does not hold, or an estimate lies on a bound."""
+    """The first-order condition does not hold, or an estimate lies on a bound.
+
+    Examples:
+        These values do not minimise the criterion:
+
+        >>> import warnings
+        >>> data = jaxii.TimeSeries(jaxii.datasets.consumption_and_returns(), "quarter")
+        >>> guess = {"mean": 0.005, "ar1": 0.6, "sigma": 0.007}
+        >>> with warnings.catch_warnings(action="error", category=jaxii.ConvergenceWarning):
+        ...     jaxii.infer(jaxii.models.ARMA("consumption_growth"), guess, data)
+        Traceback (most recent call last):
+        jaxii.errors.ConvergenceWarning: These parameters are ... standard errors from ...
+    """
 
 
 class IdentificationWarning(EstimationWarning):
-    """Some parameters cannot be told apart, or some statistics repeat others."""
+    """Some parameters cannot be told apart, or some statistics repeat others.
+
+    Examples:
+        Only the sum of `a` and `b` matters here, so no statistic can tell them apart:
+
+        >>> import warnings
+        >>> def simulate(params, rng, data):
+        ...     return {"educ": rng.normal(params["a"] + params["b"], 2.3, data.shape)}
+        >>> model = jaxii.ExternalModel(simulate, {"a": 6.0, "b": 6.0})
+        >>> with warnings.catch_warnings(action="error", category=jaxii.IdentificationWarning):
+        ...     jaxii.estimate(model, jaxii.datasets.mroz(), jaxii.OLS("educ ~ 1"))
+        Traceback (most recent call last):
+        jaxii.errors.IdentificationWarning: Not identified, ... 'a', 'b' cannot be told apart. ...
+    """
 
 
 class SimulationWarning(EstimationWarning):
-    """Smoothing bias, simulation noise or failed replications are large enough to matter."""
+    """Smoothing bias, simulation noise or failed replications are large enough to matter.
+
+    Examples:
+        Two simulated samples are too few. A fit keeps the text of its warnings, even silenced ones:
+
+        >>> import warnings
+        >>> data = jaxii.TimeSeries(jaxii.datasets.consumption_and_returns(), "quarter")
+        >>> with warnings.catch_warnings(action="ignore", category=jaxii.SimulationWarning):
+        ...     fit = jaxii.estimate(jaxii.models.ARMA("consumption_growth"), data, simulations=2)
+        >>> print(fit.warnings[0])
+        Simulation noise is ...% of the variance of ...
+    """
 
 
 _OURS = ("jaxii.", "contextlib")  # modules whose frames a warning should not point at

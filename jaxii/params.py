@@ -29,6 +29,17 @@ class Param(eqx.Module):
         fixed: True holds the parameter at `start`. An array of booleans holds some elements.
         se: The standard error of a fixed value that was calibrated elsewhere, independently of
             the data. It reaches the standard errors of the estimates.
+
+    Examples:
+        The mean is held at 12.3, and the standard deviation is estimated but kept positive:
+
+        >>> def simulate(params, rng, data):
+        ...     return {"educ": rng.normal(params["mu"], params["sd"], data.shape)}
+        >>> declared = {"mu": jaxii.Param(12.3, fixed=True), "sd": jaxii.Param(1.0, lower=0)}
+        >>> model = jaxii.ExternalModel(simulate, params=declared)
+        >>> fit = jaxii.estimate(model, jaxii.datasets.mroz(), jaxii.OLS("educ ~ 1"))
+        >>> fit.params.round(1).to_dict()
+        {'mu': 12.3, 'sd': 2.3}
     """
 
     start: np.ndarray

@@ -63,6 +63,15 @@ def monte_carlo(
         progress: Whether to show a bar. By default a long study does.
         seed: Determines every replication.
         **options: Those of the estimator.
+
+    Examples:
+        Does the estimator recover a known truth from 200 periods?
+
+        >>> model, truth = jaxii.models.ARMA("y"), {"mean": 0.0, "ar1": 0.5, "sigma": 1.0}
+        >>> periods = jaxii.TimeSeries({"t": np.arange(200)}, time="t")
+        >>> study = jaxii.monte_carlo(model, truth, periods, replications=20)
+        >>> study.estimates[["ar1", "sigma"]].mean().round(1).to_dict()
+        {'ar1': 0.5, 'sigma': 1.0}
     """
     chosen = options | {"auxiliary": auxiliary, "estimator": estimator}
     experiment = _experiment(model, truth, data, chosen, vectorize, seed)
@@ -106,6 +115,13 @@ def sweep(
         progress: As in `monte_carlo`.
         seed: As in `monte_carlo`.
         **options: Options common to all estimators.
+
+    Examples:
+        >>> truths = [{"mean": 0.0, "ar1": ar1, "sigma": 1.0} for ar1 in (0.2, 0.5)]
+        >>> periods = jaxii.TimeSeries({"t": np.arange(200)}, time="t")
+        >>> study = jaxii.sweep(jaxii.models.ARMA("y"), truths, periods, replications=20)
+        >>> study.estimates["ar1"].groupby(level=0).mean().round(1).tolist()
+        [0.2, 0.5]
     """
     if sizes is not None and not callable(data):
         raise OptionError("With sizes=, data must be a function data(seed, size).")

@@ -45,6 +45,14 @@ def equilibrium_bid(
         scale: The factor on values: the exponential of an `Auction`'s linear index.
         reserve: The reserve price. Someone whose value is below it stays out, and gets NaN.
         risk_aversion: The coefficient of relative risk aversion, below one.
+
+    Examples:
+        Someone who values the lot at 2 bids more as she has more rivals:
+
+        >>> bidders = np.array([2, 5, 20])
+        >>> bids = jaxii.auctions.equilibrium_bid(2.0, bidders, "lognormal", {"sigma": 0.5})
+        >>> print(bids.round(1))
+        [1.  1.4 1.8]
     """
     chosen, given = family(values), {} if params is None else dict(params)
     if given.keys() != chosen.parameters().keys():

@@ -49,6 +49,15 @@ def number_of_bidders(
         data: As in `jaxii.snlls`.
         candidates: The numbers to try, such as `range(2, 20)`.
         **options: Those of `jaxii.snlls`.
+
+    Examples:
+        Two bidders made these sales. The reserve prices vary, and the higher ones bind.
+
+        >>> model = jaxii.models.Auction("bid ~ 1", bidders=2, reserve="r", rule="second-price")
+        >>> lots = {"r": np.linspace(0.1, 2.0, 20_000)}
+        >>> sales = jaxii.simulate(model, {"Intercept": 0.0, "sigma": 0.5}, lots)
+        >>> jaxii.auctions.number_of_bidders(model, sales, [2, 4, 8], fixed={"sigma": 0.5}).bidders
+        2
     """
     if getattr(model, "auction", True) is not None:
         raise OptionError("number_of_bidders takes a jaxii.models.Auction of winning bids.")

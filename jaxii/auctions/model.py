@@ -26,7 +26,7 @@ _RULES = ("first-price", "dutch", "second-price", "ascending")
 
 
 class Auction(statistics.Format):
-    """I bidders, each of whom knows only her own value.
+    """An auction among I bidders, each of whom knows only her own value.
 
         value = exp(x·β + heterogeneity·η) · ε,    ε ~ F(·; sigma),    η ~ N(0, 1) for each auction
 
@@ -51,6 +51,13 @@ class Auction(statistics.Format):
             reserve it is always there, by default as `submitted`.
         heterogeneity: Whether lots differ in a way that bidders see and the data do not.
         risk_aversion: Whether bidders have utility (value − bid)^(1 − risk_aversion).
+
+    Examples:
+        >>> model = jaxii.models.Auction("bid ~ 1", bidders=4, reserve=1.0, rule="second-price")
+        >>> lots = {"lot": np.arange(2000)}
+        >>> sales = jaxii.simulate(model, {"Intercept": 0.0, "sigma": 0.5}, lots)
+        >>> print(jaxii.estimate(model, sales).params["sigma"].round(1))
+        0.5
     """
 
     @spelled

@@ -42,6 +42,16 @@ class Seller:
         fit: A result of `jaxii.estimate` or `jaxii.snlls`.
         value: What an unsold lot is worth to the seller, in the units of the bids.
         quantity: The size of each lot, if bids are prices per unit.
+
+    Examples:
+        The best reserve price for a seller who values each lot at 1:
+
+        >>> model = jaxii.models.Auction("bid ~ 1", bidders=4, reserve=1.0, rule="second-price")
+        >>> lots = {"lot": np.arange(2000)}
+        >>> sales = jaxii.simulate(model, {"Intercept": 0.0, "sigma": 0.5}, lots)
+        >>> seller = jaxii.auctions.Seller(jaxii.estimate(model, sales), value=1.0)
+        >>> print(seller.optimal_reserve()["estimate"].mean().round(1))
+        1.5
     """
 
     @spelled

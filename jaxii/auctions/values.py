@@ -127,6 +127,16 @@ class Distribution(Family):
         cdf: `cdf(value, params)`, elementwise in JAX, for every positive value.
         quantile: `quantile(probability, params)`, its inverse.
         params: Start values of its parameters by name, if it has any: numbers or `Param`s.
+
+    Examples:
+        With values uniform on (0, 1), each of two bidders bids half of her value:
+
+        >>> uniform = jaxii.auctions.Distribution(
+        ...     cdf=lambda value, params: jnp.clip(value, 0, 1),
+        ...     quantile=lambda probability, params: probability,
+        ... )
+        >>> print(jaxii.auctions.equilibrium_bid(0.8, bidders=2, values=uniform).round(2))
+        0.4
     """
 
     _cdf: Callable[..., Array]

@@ -91,6 +91,17 @@ class Likelihood(Auxiliary):
     Args:
         logpdf: `logpdf(params, data)` returns the log-density of each row.
         params: Start values by name: numbers, arrays or `Param`s.
+
+    Examples:
+        The mean and standard deviation of returns, from a normal likelihood:
+
+        >>> def logpdf(params, data):
+        ...     return jax.scipy.stats.norm.logpdf(data["ret"], params["mu"], params["sd"])
+        >>> auxiliary = jaxii.Likelihood(logpdf, {"mu": 0.0, "sd": jaxii.Param(1.0, lower=0)})
+        >>> data = jaxii.TimeSeries(jaxii.datasets.sp500(), "date")
+        >>> problem = jaxii.Problem(jaxii.models.ARMA("ret", ar=0), data, auxiliary, metric="lm")
+        >>> print(problem.observed["sd"].round(1))
+        1.2
     """
 
     logpdf: Callable[[Params, Sample], Array]

@@ -26,6 +26,15 @@ class Logit(Auxiliary):
 
     Args:
         formula: Such as `"y ~ x + lag(y)"`, with an outcome coded 0 and 1.
+
+    Examples:
+        The statistics for a probit of union membership:
+
+        >>> data = jaxii.Panel(jaxii.datasets.union(), unit="nr", time="year")
+        >>> model = jaxii.models.DynamicProbit("union ~ 1", serial=False)
+        >>> observed = jaxii.Problem(model, data, jaxii.Logit("union ~ lag(union)")).observed
+        >>> observed.round(1).to_dict()
+        {'union ~ Intercept': -2.3, 'union ~ lag(union)': 3.3}
     """
 
     formula: str

@@ -35,6 +35,15 @@ class Moments(Auxiliary):
             `{"mean": data["y"], "auto": data["y"] * data.lag("y")}`.
         by: An observed column, or a list of them. Each combination of their values is a group,
             with means of its own that are named like `mean [age=30]`.
+
+    Examples:
+        >>> def moments(data):
+        ...     ret = data["ret"]
+        ...     return {"mean": ret, "square": ret**2, "product": ret * data.lag("ret")}
+        >>> data = jaxii.TimeSeries(jaxii.datasets.sp500(), "date")
+        >>> fit = jaxii.estimate(jaxii.models.ARMA("ret"), data, jaxii.Moments(moments))
+        >>> fit.params[["ar1", "sigma"]].round(1).to_dict()
+        {'ar1': -0.1, 'sigma': 1.2}
     """
 
     fn: Callable[[Sample], PyTree]
@@ -94,6 +103,15 @@ class Statistic(Auxiliary):
             shape of a column, sum to one, and are zero in rows that cannot be used. The function
             must use them: its derivative in the weights gives the standard errors. `data.var`,
             `data.cov` and `data.corr` use them, as in `lambda data, w: data.corr("y", "x")`.
+
+    Examples:
+        >>> def statistics(data, weights):
+        ...     mean, auto = jnp.sum(weights * data["ret"]), data.corr("ret", data.lag("ret"))
+        ...     return {"mean": mean, "variance": data.var("ret"), "auto": auto}
+        >>> data = jaxii.TimeSeries(jaxii.datasets.sp500(), "date")
+        >>> problem = jaxii.Problem(jaxii.models.ARMA("ret"), data, jaxii.Statistic(statistics))
+        >>> print(problem.observed["auto"].round(2))
+        -0.07
     """
 
     fn: Callable[..., PyTree]

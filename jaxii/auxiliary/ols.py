@@ -25,7 +25,10 @@ Digest = list[tuple[Array, Array]]
 
 @dataclasses.dataclass(frozen=True, init=False)
 class OLS(Auxiliary):
-    """Least squares coefficients and the residual variance (its divisor is the number of rows).
+    """A linear regression as the auxiliary model.
+
+    Its statistics are the least squares coefficients and the residual variance, whose divisor is
+    the number of rows.
 
     Args:
         formula: Such as `"y ~ x + lag(y)"`. A list of formulas is a system, fitted equation by
@@ -34,6 +37,16 @@ class OLS(Auxiliary):
             and are not statistics.
         periods: Values of the time column to which the regression is restricted.
         variance: Whether the residual variances and covariances are statistics too.
+
+    Examples:
+        An auxiliary model is the third argument of `estimate`. `Problem` takes the same arguments,
+        and shows the statistics to be matched without estimating anything.
+
+        >>> data = jaxii.TimeSeries(jaxii.datasets.sp500(), "date")
+        >>> auxiliary = jaxii.OLS("ret ~ lag(ret)")
+        >>> observed = jaxii.Problem(jaxii.models.ARMA("ret"), data, auxiliary).observed
+        >>> observed[["ret ~ lag(ret)", "var(ret)"]].round(2).to_dict()
+        {'ret ~ lag(ret)': -0.07, 'var(ret)': 1.44}
     """
 
     formula: tuple[str, ...]

@@ -42,9 +42,14 @@ class Quantiles(Auxiliary):
         by: An observed column, or a list of them. Each combination of their values is a group,
             with quantiles of its own.
 
-    Example:
-        `Quantiles("wealth", q=[0.5, 0.9], by="age")` has statistics that are named
-        `q0.5(wealth) [age=30]`, `q0.9(wealth) [age=30]` and so on.
+    Examples:
+        With `by="age"`, the names would be `q0.1(ret) [age=30]` and so on.
+
+        >>> data = jaxii.TimeSeries(jaxii.datasets.sp500(), "date")
+        >>> auxiliary = jaxii.Quantiles("ret", q=[0.1, 0.75, 0.9])
+        >>> observed = jaxii.Problem(jaxii.models.ARMA("ret"), data, auxiliary).observed
+        >>> observed.round(1).to_dict()
+        {'q0.1(ret)': -1.3, 'q0.75(ret)': 0.6, 'q0.9(ret)': 1.2}
     """
 
     column: str

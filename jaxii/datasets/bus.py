@@ -46,6 +46,20 @@ def bus_engines(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
         A row for each `bus` and `month`, with its `group`, its `odometer`, the `mileage` of its
         engine, the `state` (mileage in bins of 5,000), and `replace`, which is 1 at the last
         reading before a new engine.
+
+    Examples:
+        `bus_engines()` downloads the real records. To show the columns without a download, these
+        files each hold one made-up bus: 11 numbers of header, then its odometer readings.
+
+        >>> import tempfile
+        >>> folder = tempfile.mkdtemp()
+        >>> for name, months in {"g870": 25, "rt50": 49, "t8h203": 70, "a530875": 117}.items():
+        ...     np.savetxt(f"{folder}/{name}.asc", np.r_[np.zeros(11), 4000 * np.arange(months)])
+        >>> jaxii.datasets.bus_engines(folder).head(3)
+           bus  group  month  odometer  mileage  state  replace
+        0    0      1      0         0        0      0        0
+        1    0      1      1      4000     4000      0        0
+        2    0      1      2      8000     8000      1        0
     """
     checksums = {file.name: file.sha256 for file in _GROUPS}
     folder = (

@@ -13,6 +13,13 @@ def consumption_and_returns() -> pd.DataFrame:
     Reserve Bank of St. Louis by way of `statsmodels`. `excess_return` is the market's return less
     the Treasury bill's, each compounded over the quarter, from Kenneth French's data library by
     way of `arch`. Both are fractions, not per cent.
+
+    Examples:
+        >>> jaxii.datasets.consumption_and_returns().set_index("quarter").head(2).round(3)
+                 consumption_growth  excess_return
+        quarter
+        1959Q2                0.011          0.052
+        1959Q3                0.006         -0.032
     """
     macro = require("statsmodels.datasets.macrodata", "data").load_pandas().data
     quarters = pd.PeriodIndex.from_fields(

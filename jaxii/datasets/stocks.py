@@ -11,6 +11,13 @@ def sp500() -> pd.DataFrame:
 
     Column `ret` is 100 times the change in the log of the adjusted close, less its mean, and
     `date` is the trading day.
+
+    Examples:
+        >>> jaxii.datasets.sp500().set_index("date").head(2).round(2)
+                     ret
+        date
+        1999-01-05  1.33
+        1999-01-06  2.18
     """
     close = require("arch.data.sp500", "data").load()["Adj Close"]
     returns = 100 * np.diff(np.log(close.to_numpy()))

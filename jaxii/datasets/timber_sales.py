@@ -24,6 +24,12 @@ def timber(bids: str = "winning") -> pd.DataFrame:
         The columns `sale`, `bid`, `bidders` (the number of bids), `reserve` (which is one),
         `appraisal` (the reserve in the source's units), `volume`, `hhi` (the concentration of
         species), `forest` and `year`.
+
+    Examples:
+        >>> jaxii.datasets.timber()[["bid", "bidders", "reserve"]].head(2).round(2)
+            bid  bidders  reserve
+        0  2.25        2      1.0
+        1  3.43        6      1.0
     """
     check_choice("bids", bids, ("winning", "all"))
     try:  # The package is only a carrier for the file, and is never imported.

@@ -13,6 +13,14 @@ def travel_mode() -> pd.DataFrame:
     There is a row for each `individual` and `mode`, with `choice` 1 in the chosen one. `gc` is the
     generalised cost in dollars, `ttme` the wait at the terminal in minutes, and `hinc` household
     income in thousands of dollars. The sample is choice-based: it has too few car trips.
+
+    Examples:
+        >>> jaxii.datasets.travel_mode()[["individual", "mode", "choice", "gc"]].head(4)
+           individual   mode  choice  gc
+        0           1    air       0  70
+        1           1  train       0  71
+        2           1    bus       0  70
+        3           1    car       1  30
     """
     frame = require("statsmodels.datasets.modechoice", "data").load_pandas().data.astype(int)
     return frame.assign(mode=frame["mode"].map(_MODES))

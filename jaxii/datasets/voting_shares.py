@@ -39,6 +39,17 @@ def voting(path: str | os.PathLike[str] | None = None) -> Targets:
 
     Returns:
         The shares who open the door, do the survey, opt out and lie, and turnout.
+
+    Examples:
+        `voting()` downloads the real shares. To show their names without a download, this file
+        holds made-up ones.
+
+        >>> import scipy.io, tempfile
+        >>> file = f"{tempfile.mkdtemp()}/Moments.mat"
+        >>> scipy.io.savemat(file, {"Moments": np.full(100, 0.5), "VCcontrol": np.eye(100) / 1e4})
+        >>> names = jaxii.datasets.voting(file).names
+        >>> len(names), names[0], names[-1]
+        (101, 'home.voter.none.0usd5min', 'turnout')
     """
     from scipy.io import loadmat
     from scipy.io.matlab import MatReadError

@@ -44,6 +44,16 @@ def solve(
         discount: The discount factor: below one, or at most one with a finite horizon.
         horizon: The number of periods, or None for no end.
         terminal: The value of each state after the last period. The default is zero.
+
+    Examples:
+        A machine is new (state 0) or worn (1). Keeping it (action 0) wears it out, and costs 3 once
+        it is worn. Repairing it (action 1) costs 2, and makes it new.
+
+        >>> payoffs = np.array([[0.0, -3.0], [-2.0, -2.0]])
+        >>> transitions = np.array([[[0.0, 1.0], [0.0, 1.0]], [[1.0, 0.0], [1.0, 0.0]]])
+        >>> solution = jaxii.dynamic.solve(payoffs, transitions, discount=0.9)
+        >>> print(solution.probabilities[1].round(2))  # the chance of a repair in each state
+        [0.28 0.89]
     """
     check(payoffs, transitions, discount, horizon, terminal)
     payoffs, transitions, discount = (

@@ -40,6 +40,11 @@ def interpolate(
             result is NaN.
         values: The function on the grid, with an axis for each dimension. Further axes hold
             further functions, and come last in the result.
+
+    Examples:
+        >>> cash, consumption = np.array([0.0, 1.0, 2.0]), np.array([0.0, 1.0, 1.5])
+        >>> print(jaxii.dynamic.interpolate(np.array([0.5, 1.5, 4.0]), cash, consumption))
+        [0.5  1.25 2.5 ]
     """
     if not (isinstance(grid, tuple | list) and grid and np.ndim(grid[0])):
         points, grid = [jnp.asarray(points)], [grid]  # type: ignore[list-item]
@@ -69,6 +74,14 @@ def grid_maximum(grid: ArrayLike, values: ArrayLike) -> Maximum:
             `values`, so each state may have its own.
         values: The objective, with choices on the last axis. −∞ rules a choice out. Where it rules
             out all of them, `value` is −∞ and `argmax` is NaN.
+
+    Examples:
+        The peak, at 1.3, is not a point of the grid:
+
+        >>> grid = np.arange(4.0)
+        >>> best = jaxii.dynamic.grid_maximum(grid, 5 - (grid - 1.3) ** 2)
+        >>> print(f"{best.argmax:.2f} {best.value:.2f}")
+        1.30 5.00
     """
     grid, values = _checked(grid), jnp.asarray(values, float)
     pairs = zip(grid.shape[::-1], values.shape[::-1], strict=False)

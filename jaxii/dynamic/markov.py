@@ -25,7 +25,9 @@ class Chain(NamedTuple):
 def tauchen(
     size: int, rho: ArrayLike, sigma: ArrayLike, mean: ArrayLike = 0.0, width: ArrayLike = 3.0
 ) -> Chain:
-    """Tauchen's (1986) `states` and `transitions` for z' = mean + rho·(z − mean) + sigma·ε.
+    """A Markov chain that approximates an AR(1) process, by Tauchen's (1986) method.
+
+    The process is z' = mean + rho·(z − mean) + sigma·ε. The result has `states` and `transitions`.
 
     Args:
         size: The number of states, which are evenly spaced.
@@ -33,6 +35,13 @@ def tauchen(
         sigma: The standard deviation of the innovation.
         mean: The long-run mean.
         width: How far the states reach on each side, in standard deviations of z.
+
+    Examples:
+        >>> chain = jaxii.dynamic.tauchen(3, rho=0.6, sigma=0.8, mean=5.0, width=2.0)
+        >>> print(chain.states.round(2))
+        [3. 5. 7.]
+        >>> print(chain.transitions[1].round(2))  # from the middle state
+        [0.11 0.79 0.11]
     """
     size, (rho, sigma, mean, width) = _process(size, rho, sigma, mean, width)
     points = width / jnp.sqrt(1 - rho**2) * np.linspace(-1, 1, size)  # in units of sigma
@@ -46,8 +55,9 @@ def tauchen(
 
 @spelled
 def rouwenhorst(size: int, rho: ArrayLike, sigma: ArrayLike, mean: ArrayLike = 0.0) -> Chain:
-    """Rouwenhorst's (1995) `states` and `transitions` for z' = mean + rho·(z − mean) + sigma·ε.
+    """A Markov chain that approximates an AR(1) process, by Rouwenhorst's (1995) method.
 
+    The process is z' = mean + rho·(z − mean) + sigma·ε. The result has `states` and `transitions`.
     The chain has exactly the mean, variance and autocorrelation of z, however persistent z is.
 
     Args:
@@ -55,6 +65,15 @@ def rouwenhorst(size: int, rho: ArrayLike, sigma: ArrayLike, mean: ArrayLike = 0
         rho: The autocorrelation, between −1 and 1.
         sigma: The standard deviation of the innovation.
         mean: The long-run mean.
+
+    Examples:
+        >>> chain = jaxii.dynamic.rouwenhorst(3, rho=0.6, sigma=0.8, mean=5.0)
+        >>> print(chain.states.round(2))
+        [3.59 5.   6.41]
+        >>> print(chain.transitions.round(2))
+        [[0.64 0.32 0.04]
+         [0.16 0.68 0.16]
+         [0.04 0.32 0.64]]
     """
     size, (rho, sigma, mean, _) = _process(size, rho, sigma, mean, 1.0)
 
@@ -75,6 +94,13 @@ def stationary_distribution(transitions: ArrayLike) -> Float[Array, "size"]:
 
     A chain whose long run depends on its first state has no such shares. That raises an error, or
     gives NaN where the chain is traced.
+
+    Examples:
+        The unemployed (state 0) find a job with chance 0.4, and the employed lose it with 0.1:
+
+        >>> transitions = np.array([[0.6, 0.4], [0.1, 0.9]])
+        >>> print(jaxii.dynamic.stationary_distribution(transitions).round(2))
+        [0.2 0.8]
     """
     with jax.named_scope("differentiable"):
         shares = long_run_shares(_square(transitions))
@@ -101,6 +127,20 @@ def simulate_chain(
             For known first states, pass `jax.nn.one_hot(first, size)`.
         uniforms: Uniform draws on (0, 1), of shape `(periods, *units)`.
         smooth: The simulator's own `smooth` argument.
+
+    Examples:
+        A worker starts unemployed (state 0), and in the long run is employed (1) 80% of the time:
+
+        >>> def simulate(params, draws, data, smooth):
+        ...     moves = jnp.array([[1 - params["find"], params["find"]], [0.1, 0.9]])
+        ...     path = jaxii.dynamic.simulate_chain(moves, jnp.array([1.0, 0.0]), draws, smooth)
+        ...     return {"employed": path[:, 1]}
+        >>> def draw(key, data):
+        ...     return jax.random.uniform(key, data.shape)
+        >>> model = jaxii.Model(simulate, draw, {"find": 0.5})
+        >>> frame = jaxii.simulate(model, {"find": 0.4}, jaxii.TimeSeries({"t": np.arange(5000)}))
+        >>> print(frame["employed"].mean().round(1))
+        0.8
     """
     chances, uniforms = _square(transitions), jnp.asarray(uniforms, float)
     if not uniforms.size or not uniforms.ndim:

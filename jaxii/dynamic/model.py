@@ -33,6 +33,21 @@ class DynamicChoice(AbstractModel):
         actions: How many actions there are.
         horizon: The number of periods from the panel's first to the last choice, or None for no
             end. With a finite horizon the time column is the agent's age.
+
+    Examples:
+        A machine is new (state 0) or worn (1). Keeping it (action 0) wears it out, and repairing
+        it (action 1) makes it new.
+
+        >>> class Machine(jaxii.dynamic.DynamicChoice):
+        ...     def parameters(self, table):
+        ...         return {"cost": 1.0}
+        ...     def payoffs(self, params):  # a row for each action, a column for each state
+        ...         return jnp.array([[0.0, -3.0], [-params["cost"], -params["cost"]]])
+        ...     def transitions(self, params):
+        ...         return jnp.array([[[0.0, 1.0], [0.0, 1.0]], [[1.0, 0.0], [1.0, 0.0]]])
+        >>> model = Machine(state="worn", choice="repair", states=2, discount=0.9)
+        >>> print(model.solve({"cost": 2.0}).probabilities[1].round(2))  # the chance of a repair
+        [0.28 0.89]
     """
 
     state: str

@@ -13,13 +13,27 @@ from jaxii.errors import DataError, OptionError, check_count, spelled
 
 
 class Solution(eqx.Module):
-    """What `solve` returns. With a finite horizon, all but `transitions` have periods first.
+    """The values and choice probabilities of a dynamic choice problem, as `solve` returns them.
+
+    With a finite horizon, every attribute but `transitions` has a first axis for the period.
 
     Attributes:
         probabilities: The chance of each action in each state, shape `(actions, states)`.
         relative_values: The value of each state less that of state 0.
         level: The value of state 0.
         transitions: As they were given.
+
+    Examples:
+        The machine of `solve`'s example is new (state 0) or worn (1), and action 1 repairs it.
+
+        >>> payoffs = np.array([[0.0, -3.0], [-2.0, -2.0]])
+        >>> transitions = np.array([[[0.0, 1.0], [0.0, 1.0]], [[1.0, 0.0], [1.0, 0.0]]])
+        >>> solution = jaxii.dynamic.solve(payoffs, transitions, discount=0.9)
+        >>> print(solution.stationary().sum(axis=0).round(2))  # the long-run share of each state
+        [0.55 0.45]
+        >>> states, actions = solution.histories(jax.random.key(0), np.zeros(100, int), periods=12)
+        >>> states.shape
+        (12, 100)
     """
 
     probabilities: Array

@@ -68,7 +68,12 @@ class Expression:
 
 
 def quote(name: str) -> str:
-    """Column `name` as it must be written in a formula."""
+    """Column `name` as it must be written in a formula.
+
+    Examples:
+        >>> print(jaxii.toolkit.quote("wage"), jaxii.toolkit.quote("hourly wage"))
+        wage `hourly wage`
+    """
     # Python would read nº as no, and takes lambda for a word of its own.
     altered = unicodedata.normalize("NFKC", name) != name
     if name.isidentifier() and not altered and not keyword.iskeyword(name):

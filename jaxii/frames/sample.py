@@ -27,7 +27,9 @@ class Design(eqx.Module):
 
 
 class Sample(eqx.Module):
-    """Columns by name: `data["x"]` has shape `(rows,)`, or `(periods, units)` for a panel.
+    """The data as a simulator or a statistic sees them: columns of JAX arrays, by name.
+
+    `data["x"]` has shape `(rows,)`, or `(periods, units)` for a panel.
 
     A missing cell holds its unit's mean, never NaN, and no statistic uses it.
 
@@ -35,6 +37,15 @@ class Sample(eqx.Module):
         shape: The shape of every column.
         weights: The weight of each row. Weighted simulated rows add a leading axis to this and
             to the outcomes.
+
+    Examples:
+        jaxii makes the `Sample`, and passes it to your functions as `data`.
+
+        >>> def simulate(params, draws, data, smooth):
+        ...     return {"y": params["b"] * data["x"] + data.lag("x", fill=0.0)}
+        >>> model = jaxii.Model(simulate, None, params={"b": 0.0})
+        >>> jaxii.simulate(model, {"b": 10.0}, jaxii.TimeSeries({"x": [1, 2, 3]}))["y"].tolist()
+        [10.0, 21.0, 32.0]
     """
 
     columns: dict[str, Numbers]

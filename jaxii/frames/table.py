@@ -19,7 +19,10 @@ _T = TypeVar("_T")
 
 
 class Table:
-    """Independent rows. Models and auxiliaries read their data on the host through this class.
+    """A data set of independent rows.
+
+    `estimate` makes one from a plain frame, so you need it only to write a model as a class. The
+    methods of an `AbstractModel` that run before compilation read their data from it, in NumPy.
 
     Args:
         frame: A pandas or polars frame, or a dict of arrays.
@@ -27,6 +30,13 @@ class Table:
     Attributes:
         shape: `(rows,)`, or `(periods, units)` for a panel. Every column has this shape.
         ordered: Whether the first axis is time, so that lags have a meaning.
+
+    Examples:
+        >>> table = jaxii.Table({"wage": [10.0, None, 30.0], "educ": [12, 12, 16]})
+        >>> table.shape, table.names
+        ((3,), ('wage', 'educ'))
+        >>> table.known("wage").tolist()
+        [True, False, True]
     """
 
     ordered = False
@@ -187,6 +197,17 @@ class Panel(Table):
             `"semiannual"`, `"quarterly"`, `"monthly"`, `"weekly"`, `"daily"`, `"trading"` (days),
             or a step as a number or a `Timedelta`. `"consecutive"` makes each value of `time` the
             period after the last.
+
+    Examples:
+        Two firms over three years. The second has no row for 2021.
+
+        >>> frame = pd.DataFrame({"firm": ["a", "a", "a", "b", "b"], "sales": [1, 2, 3, 4, 5]})
+        >>> frame["year"] = [2020, 2021, 2022, 2020, 2022]
+        >>> panel = jaxii.Panel(frame, unit="firm", time="year")
+        >>> panel.numbers("sales")  # a row for each year, and a column for each firm
+        array([[ 1.,  4.],
+               [ 2., nan],
+               [ 3.,  5.]])
     """
 
     ordered = True
@@ -216,6 +237,13 @@ class TimeSeries(Table):
             are taken as consecutive, in the order of the index if that holds dates.
         frequency: The length of a period, as for `Panel`. Without `time` it applies to the
             index, and `"consecutive"` takes the rows as they are listed.
+
+    Examples:
+        The rows are put in order, and the missing year is a gap:
+
+        >>> frame = pd.DataFrame({"year": [2023, 2020, 2021], "gdp": [4.0, 1.0, 2.0]})
+        >>> jaxii.TimeSeries(frame, time="year").numbers("gdp").tolist()
+        [1.0, 2.0, nan, 4.0]
     """
 
     ordered = True

@@ -27,6 +27,17 @@ class Targets:
         se: In place of `cov`, their standard errors, by name or in order. The correlations are
             then unknown, and the estimates' errors are the worst case over them.
         data: Covariates for the simulator: a frame, a `Panel` or a `TimeSeries`.
+
+    Examples:
+        A paper reports a mean wage of 20, with a standard error of 0.5. If log wages are normal
+        with variance one, what is their mean `mu`?
+
+        >>> def simulate(params, draws, data, smooth):
+        ...     return {"mean wage": jnp.exp(params["mu"] + 0.5)}
+        >>> targets = jaxii.Targets({"mean wage": 20.0}, se={"mean wage": 0.5})
+        >>> fit = jaxii.estimate(jaxii.Model(simulate, None, {"mu": 2.0}), targets)
+        >>> print(fit.params["mu"].round(1), fit.se["mu"].round(3))
+        2.5 0.025
     """
 
     @spelled

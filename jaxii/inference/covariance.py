@@ -23,6 +23,13 @@ class Covariance:
         mean_corrected: Whether to subtract each unit's simulated mean influence, as in Gallant
             and Tauchen's (28) and (30). False gives their (20) and (23), which overstate the
             variance when the auxiliary model misses the conditional mean.
+
+    Examples:
+        >>> data = jaxii.TimeSeries(jaxii.datasets.consumption_and_returns(), "quarter")
+        >>> model = jaxii.models.ARMA("consumption_growth")
+        >>> fit = jaxii.estimate(model, data, covariance=jaxii.Covariance("bartlett", lags=4))
+        >>> print(fit.se["ar1"].round(1))
+        0.1
     """
 
     kind: str

@@ -30,6 +30,12 @@ class ARMA(AbstractModel):
         column: The observed series.
         ar: p, the number of autoregressive coefficients `ar1`, `ar2`, ….
         ma: q, the number of moving-average coefficients `ma1`, `ma2`, ….
+
+    Examples:
+        >>> data = jaxii.TimeSeries(jaxii.datasets.consumption_and_returns(), "quarter")
+        >>> fit = jaxii.estimate(jaxii.models.ARMA("consumption_growth", ar=1), data)
+        >>> print(fit.params["ar1"].round(1))
+        0.3
     """
 
     column: str

@@ -36,7 +36,7 @@ _CHECKING_POINTS = 10  # for each shock, in the expectation behind the Euler err
 
 
 class BrockMirman(AbstractModel):
-    """One agent, one good and two shocks.
+    """A production economy with asset prices: one agent, one good and two shocks.
 
         max E Σ βᵗ·v₂(t)·c(t)^(1−γ)/(1−γ)   subject to   c + k' = A·k^α·v₁ + (1 − δ)·k
 
@@ -64,6 +64,16 @@ class BrockMirman(AbstractModel):
         nodes: Grid points for each of the three state variables, and quadrature points for each
             shock. Raise it if `euler_errors` are large.
         burn_in: Periods simulated and discarded before each path.
+
+    Examples:
+        >>> model = jaxii.models.BrockMirman(["consumption", "output"], nodes=3)
+        >>> shocks = {"technology_persistence": 0.9, "technology_sigma": 0.01}
+        >>> shocks |= {"taste_persistence": 0.5, "taste_sigma": 0.01}
+        >>> truth = {"risk_aversion": 2.0, "productivity": 1.0, **shocks}
+        >>> economy = jaxii.simulate(model, truth, jaxii.TimeSeries({"t": np.arange(200)}))
+        >>> share = economy["consumption"] / economy["output"]
+        >>> print(share.between(0.65, 0.85).all())  # About three quarters of output is consumed.
+        True
     """
 
     observed: tuple[tuple[str, str], ...]

@@ -53,6 +53,14 @@ class BusReplacement(DynamicChoice):
             estimated first, and the standard errors allow for it. `jaxii.simulate` on a panel
             with no moves to count uses those of Rust's fleet, (0.356, 0.632, 0.012).
         longest_move: The most bins that a bus can move in a month, when increments are estimated.
+
+    Examples:
+        The monthly chance of a replacement at 150,000 and at 300,000 miles:
+
+        >>> model = jaxii.models.BusReplacement(increments=[0.35, 0.64, 0.01])
+        >>> solution = model.solve({"replacement_cost": 10.0, "operating_cost": 2.5})
+        >>> print(solution.probabilities[1, [30, 60]].round(3))
+        [0.005 0.038]
     """
 
     cost: str

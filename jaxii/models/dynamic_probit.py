@@ -24,7 +24,7 @@ class DynamicProbit(AbstractModel):
         y[t] = 1 if x[t]·β + lag·y[t−1] + ε[t] ≥ 0,    ε[t] = rho·ε[t−1] + η[t],    η ~ N(0, 1)
 
     A unit's history starts, from ε = 0, in its first period with covariates. Rows with covariates
-    and no outcome are simulated but not matched, which is Model 3.
+    and no outcome are simulated but not matched, as in Keane and Smith's (2003) Model 3.
 
     Args:
         formula: The outcome and the covariates, such as `"y ~ x"`.
@@ -32,6 +32,14 @@ class DynamicProbit(AbstractModel):
         serial: Whether errors are serially correlated, with coefficient `rho`.
         initial: `"zero"` starts from y = 0. `"observed"` takes each unit's first observed outcome
             as given, with ε = 0 in that period.
+
+    Examples:
+        Members of a union tend to stay members:
+
+        >>> data = jaxii.Panel(jaxii.datasets.union(), unit="nr", time="year")
+        >>> model = jaxii.models.DynamicProbit("union ~ married", serial=False)
+        >>> print(jaxii.sml(model, data).params["lag"].round(1))
+        1.8
     """
 
     outcome: str

@@ -42,6 +42,14 @@ class JobSearch(AbstractModel):
             Without `found` and `limit`, every spell is complete.
         interest: The rate of discount, for each unit of duration.
         separation: The rate at which jobs end. Spells of search identify neither of these rates.
+
+    Examples:
+        A higher benefit raises the reservation wage:
+
+        >>> model = jaxii.models.JobSearch("lwage ~ 1", "months ~ 1", benefit="0 + benefit")
+        >>> params = {"offer.Intercept": 2.0, "arrival.Intercept": -2.0, "benefit.benefit": 1.0}
+        >>> print(model.reservation_wage(params | {"sigma": 0.3}, {"benefit": [0.0, 5.0]}).round(1))
+        [ 9.6 10.6]
     """
 
     wage: str

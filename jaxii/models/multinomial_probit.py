@@ -41,6 +41,12 @@ class MultinomialProbit(AbstractModel):
         own: Further terms in single alternatives' utilities, such as `{"bus": "distance"}`.
         case: For long data, the column that identifies who chooses.
         alternative: For long data, the column that names each row's alternative.
+
+    Examples:
+        >>> model = jaxii.models.MultinomialProbit("mode ~ 1", ["car", "bus"], attributes="cost")
+        >>> trips = {"cost_car": [1.0, 20.0], "cost_bus": [20.0, 1.0]}
+        >>> jaxii.simulate(model, {"bus.Intercept": 0.0, "cost": -1.0}, trips)["mode"].tolist()
+        ['car', 'bus']
     """
 
     choice: str

@@ -13,7 +13,7 @@ from jaxii.smoothing import Smooth
 
 
 class Selection(AbstractModel):
-    """A wage that is seen only for those who work.
+    """Sample selection: a wage that is seen only for those who work.
 
         wage = x·β + sigma·η₁,    works = 1 if z·γ + δ·wage + η₂ ≥ 0,    corr(η₁, η₂) = rho
 
@@ -25,6 +25,14 @@ class Selection(AbstractModel):
         selection: The work equation, such as `"inlf ~ educ + age"`, which is Heckman's form with
             δ = 0. Naming the wage among its terms, as in `"inlf ~ age + lwage"`, gives Keane and
             Smith's form. That needs a covariate that moves the wage and not utility.
+
+    Examples:
+        The return to a year of education, allowing for who chooses to work:
+
+        >>> model = jaxii.models.Selection("lwage ~ educ + exper", "inlf ~ educ + age + kidslt6")
+        >>> fit = jaxii.sml(model, jaxii.datasets.mroz())
+        >>> print(fit.params["lwage.educ"].round(1))
+        0.1
     """
 
     wage: str

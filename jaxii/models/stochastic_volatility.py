@@ -33,6 +33,16 @@ class StochasticVolatility(AbstractModel):
             errors it is the correlation of the normal draw from which z is made.
         errors: `"normal"`, or `"student"`, for which `tail` is one over z's degrees of freedom.
         burn_in: The periods simulated before the first, over which y forgets its start.
+
+    Examples:
+        Large returns follow large returns, of either sign:
+
+        >>> model = jaxii.models.StochasticVolatility("ret", lags=0)
+        >>> truth = {"mean": 0.0, "scale": 1.0, "persistence": 0.9, "volatility": 0.2}
+        >>> days = jaxii.TimeSeries({"day": np.arange(20_000)})
+        >>> returns = jaxii.simulate(model, truth, days)["ret"]
+        >>> print(returns.abs().autocorr() > 0.1)
+        True
     """
 
     column: str

@@ -22,6 +22,24 @@ class Orthant(NamedTuple):
     Attributes:
         sign: 1 where the utility is positive, -1 where it is negative, and 0 where it is not seen.
         log_density: That of a case's continuous outcomes, on which the rest is then conditional.
+
+    Examples:
+        A probit has one utility for each row, and no feedback. With these two methods a model can
+        be estimated by `jaxii.sml`.
+
+        >>> class Probit(jaxii.Model):
+        ...     def likelihood(self, params, data):
+        ...         mean, sign = params["a"] + params["b"] * data["educ"], 2 * data["inlf"] - 1
+        ...         return jaxii.ghk.Orthant(mean[None], sign[None], feedback=0.0, scale=1.0)
+        ...     def likelihood_rows(self, table):
+        ...         return table.known("inlf")
+        >>> def simulate(params, draws, data, smooth):
+        ...     return {"inlf": smooth.step(params["a"] + params["b"] * data["educ"] + draws)}
+        >>> def draw(key, data):
+        ...     return jax.random.normal(key, data.shape)
+        >>> fit = jaxii.sml(Probit(simulate, draw, {"a": 0.0, "b": 0.0}), jaxii.datasets.mroz())
+        >>> print(fit.params["b"].round(1))
+        0.1
     """
 
     mean: Float[ArrayLike, "utilities *cases"]
@@ -43,7 +61,15 @@ class Orthant(NamedTuple):
 
 
 def autoregression(covariance: Float[Array, "size size"]) -> tuple[Array, Array]:
-    """The `feedback` and `scale` of an `Orthant` whose errors have this covariance."""
+    """The `feedback` and `scale` of an `Orthant` whose errors have this covariance.
+
+    Examples:
+        With a correlation of 0.6, the second error is 0.6 times the first plus 0.8 times a new one:
+
+        >>> feedback, scale = jaxii.ghk.autoregression(jnp.array([[1.0, 0.6], [0.6, 1.0]]))
+        >>> print(feedback[1].round(2), scale.round(2))
+        [0.6] [1.  0.8]
+    """
     size, root = len(covariance), jnp.linalg.cholesky(covariance)
     scale = jnp.diag(root)
     weights = -jax.scipy.linalg.solve_triangular(root / scale, jnp.eye(size), lower=True)

@@ -10,8 +10,8 @@ from jaxii.errors import check_count, spelled
 def gauss_hermite(nodes: int, dimensions: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """Points and weights for expectations over independent standard normal shocks.
 
-    A simulator that returns a `Weighted` copy of each row for each point computes Gallant and
-    Tauchen's (13) or (14), and needs no draws:
+    A simulator that returns a `Weighted` copy of each row for each point takes its expectations
+    by quadrature, as in Gallant and Tauchen's (13) and (14), and needs no draws:
 
         shock, weights = jaxii.gauss_hermite(20)
         y = jnp.exp(params["b"] * data["x"] + params["sigma"] * shock[:, None])
@@ -24,6 +24,13 @@ def gauss_hermite(nodes: int, dimensions: int = 1) -> tuple[np.ndarray, np.ndarr
     Returns:
         The points, of shape `(K,)` for one shock and `(dimensions, K)` for several, and their
         K weights, which sum to one.
+
+    Examples:
+        The mean of a lognormal variable, which is exp(½):
+
+        >>> shock, weights = jaxii.gauss_hermite(10)
+        >>> print((weights @ np.exp(shock)).round(4))
+        1.6487
     """
     from scipy.special import roots_hermitenorm
 

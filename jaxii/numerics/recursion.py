@@ -21,7 +21,16 @@ def delayed(values: Array, periods: int) -> Array:
 
 
 def autoregress(slopes: Float[Array, "lags"], inputs: Array) -> Array:
-    """y[t] = inputs[t] + Σ slopes[j]·y[t−1−j] along the first axis, from y = 0."""
+    """The path of an autoregression, in JAX, in place of a Python loop over periods.
+
+    It is y[t] = inputs[t] + Σ slopes[j]·y[t−1−j] along the first axis, starting from y = 0.
+
+    Examples:
+        The response of an AR(1) to a single shock:
+
+        >>> print(jaxii.toolkit.autoregress(jnp.array([0.5]), jnp.array([8.0, 0.0, 0.0, 0.0])))
+        [8. 4. 2. 1.]
+    """
     slopes, inputs = jnp.asarray(slopes, float), jnp.asarray(inputs, float)
     if slopes.ndim != 1 or not inputs.ndim:
         raise ModelError("autoregress takes a list of slopes, and inputs with periods first.")

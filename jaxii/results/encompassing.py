@@ -59,6 +59,15 @@ def encompassing_test(
         executor: As in `monte_carlo`.
         progress: Whether to show a bar.
         seed: Determines the bootstrap samples.
+
+    Examples:
+        A model without autocorrelation cannot explain the estimates of one that has it:
+
+        >>> data = jaxii.TimeSeries(jaxii.datasets.consumption_and_returns(), "quarter")
+        >>> null = jaxii.estimate(jaxii.models.ARMA("consumption_growth", ar=0), data)
+        >>> rival = jaxii.estimate(jaxii.models.ARMA("consumption_growth", ar=1), data)
+        >>> jaxii.encompassing_test(null, rival, replications=39).pvalue < 0.1
+        True
     """
     count, ours, theirs = check_count("replications", replications, 19), null._live(), rival._live()
     _check_same_data(ours.setup, theirs.setup)

@@ -14,7 +14,9 @@ from jaxii.results import plots
 
 
 class MonteCarlo:
-    """The replications of a study. In a sweep, each index starts with the cell's labels.
+    """The results of a Monte Carlo study, as `monte_carlo` and `sweep` return them.
+
+    A cell is one point of a sweep's grid. In a sweep, each index starts with the cell's labels.
 
     Attributes:
         estimates: A row for each replication and a column for each parameter. A failed
@@ -23,6 +25,15 @@ class MonteCarlo:
         replications: For each replication, its J test, its seconds, and why it failed, if it did.
         failures: The reasons of the failed ones.
         attempts: `estimates`, with the values at which the failed ones stopped.
+
+    Examples:
+        >>> model, truth = jaxii.models.ARMA("y"), {"mean": 0.0, "ar1": 0.5, "sigma": 1.0}
+        >>> periods = jaxii.TimeSeries({"t": np.arange(200)}, time="t")
+        >>> study = jaxii.monte_carlo(model, truth, periods, replications=20)
+        >>> study.estimates.shape, len(study.failures)
+        ((20, 3), 0)
+        >>> study.summary().loc["ar1", ["truth", "mean", "sd"]].round(1).to_dict()
+        {'truth': 0.5, 'mean': 0.5, 'sd': 0.1}
     """
 
     def __init__(self, cells: Sequence[Cell], done: Sequence[Done]):

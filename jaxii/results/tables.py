@@ -31,6 +31,13 @@ def table(results: Result | Sequence[Result], format: str = "latex", **options: 
         format: `"latex"` or `"html"`.
         **options: Passed to `maketables.ETable`. Any `labels` are used as they are. `keep` and
             `drop` take regular expressions or whole names, and only names with `exact_match=True`.
+
+    Examples:
+        >>> data = jaxii.TimeSeries(jaxii.datasets.consumption_and_returns(), "quarter")
+        >>> fit = jaxii.estimate(jaxii.models.ARMA("consumption_growth"), data)
+        >>> source = jaxii.table([fit], labels={"ar1": "Persistence"})  # to write to a .tex file
+        >>> "tabular" in source, "Persistence" in source
+        (True, True)
     """
     check_choice("format", format, ("latex", "html"))
     fits = [results] if isinstance(results, Result) else list(results)

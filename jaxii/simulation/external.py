@@ -33,6 +33,17 @@ class ExternalModel(AbstractModel):
         solve: `solve(params, data)` returns a dict of anything. It runs once for each parameter
             value, and `simulate` finds its entries in `params`.
         observed_if: As in `Model`.
+
+    Examples:
+        A probit for whether a woman works, in plain NumPy:
+
+        >>> def simulate(params, rng, data):
+        ...     utility = params["a"] + params["b"] * data["educ"] + rng.normal(size=data.shape)
+        ...     return {"inlf": utility > 0}
+        >>> model = jaxii.ExternalModel(simulate, params={"a": 0.0, "b": 0.0})
+        >>> fit = jaxii.estimate(model, jaxii.datasets.mroz(), jaxii.OLS("inlf ~ educ"))
+        >>> print(fit.params["b"].round(1))
+        0.1
     """
 
     function: Callable[..., object]

@@ -72,6 +72,15 @@ def fixed_point(
         tolerance: The largest relative change at which to stop. The error left is about this
             over one less the discount factor. The default is 4e-11, and 3e-6 in float32.
         steps: The most times to apply `update`.
+
+    Examples:
+        The value of receiving 1 for ever, v = 1 + β·v, and its derivative in β. `jax.grad` turns a
+        function into its derivative.
+
+        >>> def value(beta):
+        ...     return jaxii.dynamic.fixed_point(lambda v: 1 + beta * v, start=0.0).value
+        >>> print(value(0.9).round(3), jax.grad(value)(0.9).round(3))
+        10.0 100.0
     """
     if not callable(update) or not any(np.size(leaf) for leaf in jax.tree.leaves(start)):
         raise ModelError("Call fixed_point(update, start) with a function and a first guess.")

@@ -41,6 +41,15 @@ class GARCH(Auxiliary):
         intercept: Whether the mean has a constant. Without it and with `lags=0`, the mean is zero.
         errors: `"normal"`, or `"student"`, which adds the reciprocal of the degrees of freedom.
         asymmetric: Whether there are `gamma`s, as in Glosten, Jagannathan and Runkle (1993).
+
+    Examples:
+        The statistics of a GARCH(1, 1), to be matched by a model of stochastic volatility:
+
+        >>> data = jaxii.TimeSeries(jaxii.datasets.sp500(), "date")
+        >>> model = jaxii.models.StochasticVolatility("ret", lags=0)
+        >>> observed = jaxii.Problem(model, data, jaxii.GARCH("ret", lags=0), metric="lm").observed
+        >>> observed[["alpha[1]", "beta[1]"]].round(1).to_dict()
+        {'alpha[1]': 0.1, 'beta[1]': 0.9}
     """
 
     columns: tuple[str, ...]

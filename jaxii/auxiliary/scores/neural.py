@@ -27,7 +27,10 @@ _FAINT = 1e-6  # a variance, beside the largest, below which a score belongs to 
 
 @conditioning.options
 class NeuralNet(Auxiliary):
-    """A Gaussian mixture whose means, log standard deviations and shares are a network's outputs.
+    """A small neural network for the density of an outcome, as a flexible auxiliary model.
+
+    The density is a mixture of normals, whose means, log standard deviations and shares are the
+    network's outputs.
 
     The means are linear in the inputs too, so the model nests a regression. A network's weights
     are not unique, so only `metric="lm"` applies. A score is declared redundant if earlier ones
@@ -43,6 +46,15 @@ class NeuralNet(Auxiliary):
         decay: The log-likelihood loses `decay`/2 times the sum of the squared weights, in standard
             units. This chooses where the scores are taken; the scores themselves are not penalised.
         seed: Determines the weights from which training starts.
+
+    Examples:
+        With one hidden unit, the spread of a return can depend on the return before:
+
+        >>> data = jaxii.TimeSeries(jaxii.datasets.sp500(), "date")
+        >>> auxiliary = jaxii.NeuralNet("ret", hidden=1)
+        >>> problem = jaxii.Problem(jaxii.models.ARMA("ret"), data, auxiliary, metric="lm")
+        >>> problem.observed.filter(like="log sd").index.tolist()
+        ['log sd(ret) ~ Intercept', 'log sd(ret) ~ unit 1']
     """
 
     column: str

@@ -29,7 +29,10 @@ _SQUASH = 3.0  # standard deviations, at which a variable in the coefficients le
 
 @conditioning.options
 class SNP(Auxiliary):
-    """A density proportional to P(z)²·φ(z), where z is the error of a VAR or GARCH model.
+    """A seminonparametric density, as a flexible auxiliary model.
+
+    It is proportional to P(z)²·φ(z), where φ is the normal density and z is the standardised error
+    of a VAR or GARCH model, which is called the leading term.
 
     P is one plus Hermite polynomials of degree three and up. Degrees one and two would repeat
     the leading term's mean and variance. Orders left as None are chosen by BIC on the observed
@@ -45,6 +48,15 @@ class SNP(Auxiliary):
         arch: The number of lags of the squared errors in the variance. BIC chooses 0 or 1.
         garch: The number of lags of the variance. BIC chooses 0 or 1, and 0 for several columns.
         asymmetric: Whether falls have their own slope in the variance, as in `GARCH`.
+
+    Examples:
+        The Hermite terms of degree three and four describe skewness and fat tails:
+
+        >>> data = jaxii.TimeSeries(jaxii.datasets.sp500(), "date")
+        >>> auxiliary = jaxii.SNP("ret", degree=4, arch=0, garch=0)
+        >>> problem = jaxii.Problem(jaxii.models.ARMA("ret"), data, auxiliary, metric="lm")
+        >>> problem.observed.index.tolist()
+        ['ret ~ Intercept', 'ret ~ lag(ret, 1)', 'var(ret)', 'hermite[3]', 'hermite[4]']
     """
 
     columns: str | Sequence[str]

@@ -21,6 +21,14 @@ class VAR(Auxiliary):
         lags: How many lags of every column enter each equation.
         covariates: Further terms for each equation, such as `"x + C(quarter)"`.
         variance: Whether the residual variances and covariances are statistics too.
+
+    Examples:
+        The statistics of an autoregression with two lags:
+
+        >>> data = jaxii.TimeSeries(jaxii.datasets.sp500(), "date")
+        >>> problem = jaxii.Problem(jaxii.models.ARMA("ret"), data, jaxii.VAR("ret", lags=2))
+        >>> problem.observed.index.tolist()
+        ['ret ~ Intercept', 'ret ~ lag(ret, 1)', 'ret ~ lag(ret, 2)', 'var(ret)']
     """
 
     columns: str | Sequence[str]
