@@ -54,9 +54,10 @@ def number_of_bidders(
         Two bidders made these sales. The reserve prices vary, and the higher ones bind.
 
         >>> model = jaxii.models.Auction("bid ~ 1", bidders=2, reserve="r", rule="second-price")
-        >>> lots = {"r": np.linspace(0.1, 2.0, 20_000)}
+        >>> lots = {"r": np.linspace(0.1, 2.0, 50_000)}
         >>> sales = jaxii.simulate(model, {"Intercept": 0.0, "sigma": 0.5}, lots)
-        >>> jaxii.auctions.number_of_bidders(model, sales, [2, 4, 8], fixed={"sigma": 0.5}).bidders
+        >>> found = jaxii.auctions.number_of_bidders(model, sales, [2, 6, 20], fixed={"sigma": 0.5})
+        >>> found.bidders
         2
     """
     if getattr(model, "auction", True) is not None:

@@ -61,12 +61,18 @@ def encompassing_test(
         seed: Determines the bootstrap samples.
 
     Examples:
-        A model without autocorrelation cannot explain the estimates of one that has it:
+        The null model says that years of education have a variance equal to their mean. It cannot
+        explain the smaller spread that its rival finds.
 
-        >>> data = jaxii.TimeSeries(jaxii.datasets.consumption_and_returns(), "quarter")
-        >>> null = jaxii.estimate(jaxii.models.ARMA("consumption_growth", ar=0), data)
-        >>> rival = jaxii.estimate(jaxii.models.ARMA("consumption_growth", ar=1), data)
-        >>> jaxii.encompassing_test(null, rival, replications=39).pvalue < 0.1
+        >>> def tied(params, rng, data):
+        ...     return {"educ": rng.normal(params["mu"], np.sqrt(params["mu"]), data.shape)}
+        >>> def free(params, rng, data):
+        ...     return {"educ": rng.normal(params["mu"], params["sd"], data.shape)}
+        >>> data, mean = jaxii.datasets.mroz(), jaxii.OLS("educ ~ 1", variance=False)
+        >>> null = jaxii.estimate(jaxii.ExternalModel(tied, {"mu": 12.0}), data, mean)
+        >>> model = jaxii.ExternalModel(free, {"mu": 12.0, "sd": 2.0})
+        >>> rival = jaxii.estimate(model, data, jaxii.OLS("educ ~ 1"))
+        >>> jaxii.encompassing_test(null, rival, replications=19).pvalue < 0.1
         True
     """
     count, ours, theirs = check_count("replications", replications, 19), null._live(), rival._live()

@@ -43,11 +43,11 @@ class GARCH(Auxiliary):
         asymmetric: Whether there are `gamma`s, as in Glosten, Jagannathan and Runkle (1993).
 
     Examples:
-        The statistics of a GARCH(1, 1), to be matched by a model of stochastic volatility:
+        The statistics of a GARCH(1, 1) with a mean of zero:
 
         >>> data = jaxii.TimeSeries(jaxii.datasets.sp500(), "date")
-        >>> model = jaxii.models.StochasticVolatility("ret", lags=0)
-        >>> observed = jaxii.Problem(model, data, jaxii.GARCH("ret", lags=0), metric="lm").observed
+        >>> auxiliary = jaxii.GARCH("ret", lags=0, intercept=False)
+        >>> observed = jaxii.Problem(jaxii.models.ARMA("ret"), data, auxiliary).observed
         >>> observed[["alpha[1]", "beta[1]"]].round(1).to_dict()
         {'alpha[1]': 0.1, 'beta[1]': 0.9}
     """
