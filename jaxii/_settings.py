@@ -30,10 +30,22 @@ def rewrites() -> bool:
     return os.environ.get(SWITCH, "1").strip().lower() not in ("0", "false", "no", "off")
 
 
+def on_cpu() -> bool:
+    """Whether JAX computes on the host's own processor, and not on an accelerator."""
+    return jax.default_backend() == "cpu"
+
+
 @contextlib.contextmanager
 def numpy_rules() -> Iterator[None]:
-    """Broadcast and promote types as NumPy does, however strict the user has made JAX."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    """Broadcast, promote types and multiply matrices as NumPy does, whatever JAX is set to.
+
+    A GPU would otherwise round float32 factors to three digits, too few for normal equations.
+    """
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+    ):
         yield
 
 

@@ -1,10 +1,15 @@
 """Small models and data sets that several test files share, and so compile once."""
 
+import contextlib
+from unittest import mock
+
 import jax
 import numpy as np
 import pandas as pd
 
 import jaxii
+from jaxii import _settings
+from jaxii._backend import compiling
 
 
 def normal(key, data):
@@ -63,6 +68,32 @@ def panel_frame(seed=0, units=400, periods=5, lag=0.5, rho=0.4):
 
 def panel(frame):
     return jaxii.Panel(frame, unit="id", time="t")
+
+
+@contextlib.contextmanager
+def as_accelerator():
+    """Take the CPU for a GPU. Gives a list of the calls made: name, kernel and arguments."""
+    calls, call = [], compiling.Compiled.__call__
+
+    def noted(kernel, *arguments, **options):
+        result = call(kernel, *arguments, **options)
+        calls.append((kernel.programs.fresh.__name__, kernel, arguments))
+        return result
+
+    with (
+        mock.patch.object(jax, "default_backend", lambda: "gpu"),
+        mock.patch.object(compiling.Compiled, "__call__", noted),
+    ):
+        yield calls
+
+
+def for_cuda(calls):
+    """The name and the text of each program behind these calls, lowered for CUDA."""
+    for name, kernel, arguments in {call[1].programs: call for call in calls}.values():
+        with _settings.numpy_rules():
+            traced = kernel.programs.fresh.trace(None, kernel.arrays, *arguments)
+        if name != "_watch":  # It measures scales through a callback, which only a GPU can lower.
+            yield name, traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 def within(fit, truth, errors=3.5):

@@ -10,8 +10,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from support import as_accelerator, for_cuda
 
 import jaxii
+from jaxii._backend import compiling
+from jaxii.estimators.indirect.pipeline import Pipeline
 
 pytestmark = pytest.mark.slow
 FILES = sorted((Path(__file__).parent / "cases").glob("*.py"))
@@ -21,13 +24,14 @@ CASES = {k: v for f in FILES for k, v in importlib.import_module(f"cases.{f.stem
 @pytest.fixture(scope="module", params=jaxii.models.__all__)
 def case(request):
     model, truth, covariates, options = CASES[request.param]()
-    data = jaxii.simulate(model, truth, covariates)
-    data = covariates.like(data) if isinstance(covariates, jaxii.Table) else data
-    return model, data, options, jaxii.estimate(model, data, **options)
+    with as_accelerator() as calls:
+        data = jaxii.simulate(model, truth, covariates)
+        data = covariates.like(data) if isinstance(covariates, jaxii.Table) else data
+        return model, data, options, jaxii.estimate(model, data, **options), calls
 
 
 def test_float32_agrees_with_float64(case):
-    model, data, options, double = case
+    model, data, options, double, _ = case
     with jax.enable_x64(False):
         single = jaxii.estimate(model, data, **options)
     # The two precisions have different draws, so they differ by simulation noise as well.
@@ -37,16 +41,17 @@ def test_float32_agrees_with_float64(case):
     np.testing.assert_allclose(single.se, double.se, rtol=0.02 + noise)
 
 
-def test_the_objective_and_the_jacobian_lower_for_cuda_without_callbacks(case, monkeypatch):
-    problem = case[-1].problem
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # Trace what a GPU would run.
-
-    def both(params):
-        return jax.value_and_grad(problem.objective)(params), jax.jacfwd(problem.binding)(params)
-
-    lowered = jax.export.export(jax.jit(both), platforms=["cuda"])(problem.start)
-    assert lowered.platforms == ("cuda",)
-    assert not re.search(r"custom_call @\w*callback", lowered.mlir_module())
+def test_the_kernels_of_a_fit_and_of_a_study_lower_for_cuda_without_callbacks(case):
+    *_, fit, calls = case
+    arguments = next(arguments for name, _, arguments in calls if name == "linearise")
+    stacked = jax.tree.map(lambda one: one.repeat(2, 0) if one.ndim else one, arguments)
+    constants = {"vectorised": stacked[3][1].shape[1], "pooled": False, "derivatives": True}
+    with as_accelerator():
+        kernels = compiling.Kernels(compiling.repeat(fit._fit.setup.pipeline, 2))
+        study = "linearise", kernels.compile(Pipeline.linearise, **constants), stacked
+        texts = list(for_cuda([*calls, study]))
+    assert {"generate", "observe", "linearise", "influence"} <= {name for name, _ in texts}
+    assert not any(re.search(r"custom_call @\w*callback", text) for _, text in texts)
 
 
 @pytest.mark.parametrize(("setting", "expected"), [(None, "float64"), ("0", "float32")])

@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+import math
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import TypeVar
+from concurrent.futures import Future
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxii import _settings as settings
+from jaxii._backend import memory, parallel, traffic
 from jaxii._backend.rewriting import vectorising
 from jaxii.errors import Error, ModelError
 
@@ -99,7 +102,7 @@ def pick(stacked: Tree, index: int) -> Tree:
 def signature(tree: PyTree) -> Hashable:
     """What pytrees must share if they are to be stacked."""
     arrays, structure = split(tree)
-    return structure, tuple((array.shape, array.dtype) for array in arrays)
+    return structure, _shapes(arrays)
 
 
 class Kernels:
@@ -108,26 +111,62 @@ class Kernels:
     A kernel is a module-level function `kernel(problem, *arrays, **constants)`. The first axis of
     every array, and of the result, runs over the problems, but a scalar is common to all. A single
     fit is a stack of one. Several are vectorised, or else run `in_turn`.
-
-    A compiled kernel also takes `spare=`: an earlier result, which it destroys to use its memory.
     """
 
     def __init__(self, stacked: PyTree, in_turn: bool = False):
         arrays, self._structure = split(stacked)
         self._map = _alone if len(arrays[0]) == 1 else _in_turn if in_turn else _together
+        traffic.note_call(arrays)
         self._arrays = _to_device(arrays)
+        self._shapes = _shapes(self._arrays)
 
-    def compile(self, kernel: Kernel, **constants: Hashable) -> Kernel:
+    def compile(self, kernel: Kernel, **constants: Hashable) -> "Compiled":
         """The compiled `kernel`, waiting for its arrays."""
-        fixed = tuple(constants.items())
-        compiled = _compile(kernel, self._structure, self._map, fixed, settings.rewrites())
-        return functools.partial(compiled, self._arrays)
+        how = self._map, tuple(constants.items()), settings.rewrites(), settings.on_cpu()
+        return Compiled(_programs(kernel, self._structure, *how), self._arrays, self._shapes)
+
+
+class Compiled(NamedTuple):
+    """A kernel with its stack of problems, which are `arrays` of these `shapes`."""
+
+    programs: "_Programs"
+    arrays: list[Array]
+    shapes: Hashable
+
+    @settings.numpy_rules()
+    def __call__(
+        self, *arguments: PyTree, spare: PyTree = None, budget: float = math.inf
+    ) -> PyTree:
+        """Queue a call, and return its results without waiting for them.
+
+        Args:
+            spare: An earlier result, which is destroyed to use its memory.
+            budget: If the compiler says that the call needs more bytes, raise `OverBudget`.
+        """
+        leaves, programs = jax.tree.leaves(arguments), self.programs
+        if (needed := self._program(arguments, leaves).bytes.result()) > budget:
+            raise memory.OverBudget(budget / needed)
+        traffic.note_call(leaves)
+        run = programs.fresh if spare is None else programs.recycling
+        return run(spare, self.arrays, *arguments)
+
+    @settings.numpy_rules()
+    def ahead(self, *arguments: PyTree) -> PyTree:
+        """Start compiling for `arguments`, or their shapes. Returns the shapes of the results."""
+        return self._program(arguments, jax.tree.leaves(arguments)).results
+
+    def _program(self, arguments: PyTree, leaves: list[Array]) -> "_Program":
+        return self.programs.get((self.shapes, _shapes(leaves)), (self.arrays, *arguments))
 
 
 def call(kernel: Kernel, problem: PyTree, *arrays: PyTree, **constants: Hashable) -> PyTree:
     """Run a kernel on a single problem, and bring the result to the host."""
     result = Kernels(stack([problem])).compile(kernel, **constants)(*repeat(arrays, 1))
-    return jax.tree.map(lambda value: np.asarray(value)[0], result)
+    return jax.tree.map(lambda value: value[0], traffic.fetch(result))
+
+
+def _shapes(arrays: Sequence[Array]) -> Hashable:
+    return tuple([(array.shape, array.dtype) for array in arrays])
 
 
 @jax.jit
@@ -157,46 +196,70 @@ def _indexed(arguments: PyTree, index: int | Array) -> PyTree:
     return jax.tree.map(lambda value: value[index] if value.ndim else value, arguments)
 
 
+class _Program(NamedTuple):
+    """The shapes of a program's results and, once it is compiled, the memory that it needs."""
+
+    results: PyTree
+    bytes: Future[int]
+
+
+class _Programs:
+    """A function's programs, one for each shape of arguments.
+
+    Each is traced by the first thread to want it, and compiled on another. JAX keeps the outcome,
+    and finds it when the function is called.
+    """
+
+    def __init__(self, run: Kernel, options: dict[str, object]):
+        self.fresh = jax.jit(run, compiler_options=options)
+        self.recycling = jax.jit(run, donate_argnums=0, keep_unused=True, compiler_options=options)
+        self._known: dict[Hashable, _Program] = {}
+        self._lock = threading.Lock()
+
+    def get(self, shapes: Hashable, arguments: PyTree) -> _Program:
+        """The program for `arguments`, which may still be compiling."""
+        with self._lock:
+            known = self._known.get(shapes)
+            if known is None or (known.bytes.done() and known.bytes.exception()):
+                traced = self.fresh.trace(None, *arguments)
+                compiling = parallel.compilers().submit(parallel.task(_built), traced.lower())
+                known = self._known[shapes] = _Program(traced.out_info, compiling)
+        return known
+
+
+def _built(lowered: jax.stages.Lowered) -> int:
+    """Compile a program. Returns the bytes that it needs, or zero if the compiler does not say."""
+    use = lowered.compile().memory_analysis()
+    parts = ("argument", "output", "temp")
+    return sum(getattr(use, f"{part}_size_in_bytes", 0) for part in parts)
+
+
 @functools.lru_cache(maxsize=256)
-def _compile(
+def _programs(
     kernel: Kernel,
     structure: Structure,
     over: Kernel,
     constants: tuple[tuple[str, Hashable], ...],
     rewrites: bool,
-) -> Kernel:
+    on_cpu: bool,
+) -> _Programs:
     def one(arrays: list[Array], *arguments: PyTree) -> PyTree:
         return kernel(join(arrays, structure), *arguments, **dict(constants))
 
-    mapped, options = functools.partial(over, one), _compiler_options(rewrites)
+    mapped, options = functools.partial(over, one), _cpu_options(rewrites) if on_cpu else {}
 
     def run(spare: PyTree, *arguments: PyTree) -> PyTree:
-        with settings.numpy_rules():
-            if not rewrites or jax.default_backend() != "cpu":
-                return mapped(*arguments)
-            return vectorising.call(mapped, *arguments, reductions=_OLDER_EMITTERS in options)
+        if not (rewrites and on_cpu):
+            return mapped(*arguments)
+        return vectorising.call(mapped, *arguments, reductions=_OLDER_EMITTERS in options)
 
     run.__name__ = kernel.__name__
-    fresh = jax.jit(run, compiler_options=options)
-    recycling = jax.jit(run, donate_argnums=0, keep_unused=True, compiler_options=options)
-    lock, ready = threading.Lock(), threading.Event()
-
-    def guarded(*arguments: PyTree, spare: PyTree = None) -> PyTree:
-        if ready.is_set():
-            return (fresh if spare is None else recycling)(spare, *arguments)
-        with lock:  # Threads that arrive together wait for one compilation.
-            result = fresh(None, *arguments)
-        ready.set()
-        return result
-
-    return guarded
+    return _Programs(run, options)
 
 
 @functools.cache
-def _compiler_options(rewrites: bool) -> dict[str, object]:
+def _cpu_options(rewrites: bool) -> dict[str, object]:
     """The options that apply, and that this version of XLA knows."""
-    if jax.default_backend() != "cpu":
-        return {}
     options = dict(_CPU_OPTIONS) if rewrites else {}
     if options and not _known(options):
         options = {name: value for name, value in options.items() if _known({name: value})}

@@ -12,6 +12,21 @@ MIB = 2**20
 GIB = 2**30
 
 
+class OverBudget(Exception):
+    """A compiled call that was not made, since only this `share` of it would fit its budget."""
+
+    def __init__(self, share: float):
+        self.share = share
+
+
+def exhausted(error: Exception) -> bool:
+    """Whether `error` says that memory ran out. JAX has no class of its own for that."""
+    said = isinstance(error, RuntimeError | ValueError) and (
+        "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+    )
+    return said or isinstance(error, MemoryError)
+
+
 def limit() -> float:
     """Bytes on the default device: its own figure, or else the machine's, container's or job's."""
     stats = jax.local_devices()[0].memory_stats()

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 import threadpoolctl
 
+from jaxii import _settings as settings
 from jaxii.errors import OptionError
 
 Item = TypeVar("Item")
@@ -28,7 +29,7 @@ def cores() -> int:
 
 def alone() -> bool:
     """Whether work should stay on this thread: it is one of several already, or drives a GPU."""
-    return getattr(_state, "busy", False) or cores() == 1 or jax.default_backend() != "cpu"
+    return getattr(_state, "busy", False) or cores() == 1 or not settings.on_cpu()
 
 
 def task(function: Callable[..., Output]) -> Callable[..., Output]:
@@ -86,7 +87,12 @@ def _blas(modules: int) -> threadpoolctl.ThreadpoolController:
 
 def pool() -> ThreadPoolExecutor:
     """This process's worker threads. The extra one fills in while another waits for Python."""
-    return _pool(os.getpid(), cores() + 1)
+    return _pool(os.getpid(), cores() + 1, "jaxii")
+
+
+def compilers() -> ThreadPoolExecutor:
+    """Threads on which XLA compiles, which it does without Python's lock."""
+    return _pool(os.getpid(), cores(), "jaxii-compiler")
 
 
 def executor_of(given: object) -> tuple[Executor, int]:
@@ -114,8 +120,8 @@ def background() -> ThreadPoolExecutor:
 
 
 @functools.cache
-def _pool(process: int, size: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(size, "jaxii")
+def _pool(process: int, size: int, name: str) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(size, name)
 
 
 @functools.cache

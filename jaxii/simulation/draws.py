@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxii import _settings as settings
 from jaxii._backend import memory, parallel
-from jaxii._backend.compiling import Kernel
+from jaxii._backend.compiling import Compiled
 
 _KEPT_BYTES = 256 * memory.MIB  # Past this, draws are made again from their keys.
 _AHEAD_BYTES = 32 * memory.MIB
@@ -30,7 +31,7 @@ class Draws:
 
     def __init__(
         self,
-        kernel: Kernel,
+        kernel: Compiled,
         streams: np.ndarray,
         size: int,
         reused: int,
@@ -62,9 +63,19 @@ class Draws:
         for first in range(0, min(count, _AHEAD_BYTES // self._bytes), size):
             self._ahead[first, size] = worker.submit(make, first, size)
 
+    def shapes(self, size: int) -> PyTree:
+        """Those of a batch of `size` simulations, whose program starts to compile."""
+        indices = jax.ShapeDtypeStruct((len(self._streams), size), np.uint32)
+        return self._kernel.ahead(self._streams, indices)
+
+    def forget(self) -> None:
+        """Free the memory of all that were kept."""
+        for held in (self._kept, self._ahead, self._spare):
+            held.clear()
+
     def _keeps(self, first: int, size: int) -> bool:
         """Whether a batch's draws will be wanted again, and there is room for them."""
-        budget = _KEPT_BYTES if jax.default_backend() == "cpu" else memory.limit() / 4
+        budget = _KEPT_BYTES if settings.on_cpu() else memory.limit() / 4
         return first < self._reused and (first + size) * self._bytes <= budget
 
     def _make(self, first: int, size: int, spare: PyTree = None) -> PyTree:

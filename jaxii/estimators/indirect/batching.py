@@ -3,9 +3,9 @@
 import dataclasses
 import math
 
-import jax
 import numpy as np
 
+from jaxii import _settings as settings
 from jaxii._backend import memory
 from jaxii.estimators.indirect.design import Design
 
@@ -25,12 +25,12 @@ def capacity(design: Design) -> int:
     last = design.stages[-1]
     medium = design.working_bytes * last.simulations < _CPU_MEDIUM_BYTES
     # If the last stage iterates, waiting for the slowest fit costs more than sharing saves.
-    return _IN_TURN if medium and last.steps is not None and _on_cpu() else 1
+    return _IN_TURN if medium and last.steps is not None and settings.on_cpu() else 1
 
 
 def among(design: Design, count: int) -> Design:
     """The design for one of a stack of `count` data sets."""
-    if count == 1 or not _on_cpu():
+    if count == 1 or not settings.on_cpu():
         return design
     if not _side_by_side(design):
         return dataclasses.replace(design, in_turn=True)
@@ -45,13 +45,9 @@ def among(design: Design, count: int) -> Design:
 def _side_by_side(design: Design) -> int:
     """How many data sets are worth vectorising, or zero."""
     simulations, options = design.stages[-1].simulations, design.estimator
-    held = 1 if _on_cpu() and options.batch_size is None else design.vectorised
+    held = 1 if settings.on_cpu() and options.batch_size is None else design.vectorised
     held = simulations if options.pooled else held
-    room = _CPU_STEP_BYTES if _on_cpu() else memory.limit() / 32
+    room = _CPU_STEP_BYTES if settings.on_cpu() else memory.limit() / 32
     fitting = int(np.clip(room // (design.working_bytes * held), 1, _MOST))
-    small = not _on_cpu() or design.working_bytes * simulations < _CPU_SMALL_BYTES
+    small = not settings.on_cpu() or design.working_bytes * simulations < _CPU_SMALL_BYTES
     return fitting if small and fitting >= 4 else 0
-
-
-def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"

@@ -1,22 +1,27 @@
 """Running a pipeline over its simulations, a compiled batch at a time.
 
 The batch is the only compiled shape, so stages and fits with different S share one program, and
-memory does not grow with S. Batches are queued without waiting, and fetched in groups.
+memory does not grow with S. Batches are queued without waiting, and fetched in groups. One that
+needs too much memory is made smaller.
 """
 
 import functools
 import math
 import threading
-from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxii._backend import compiling, memory, parallel
+from jaxii._backend import compiling, memory, parallel, traffic
 from jaxii._backend.progress import Bar
+from jaxii.errors import ResourceError
+from jaxii.estimators.indirect import dependence
 from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.indirect.pipeline import Observed, Pipeline
+from jaxii.estimators.indirect.sizing import Batch, Batches
 from jaxii.numerics import linalg
 from jaxii.simulation.draws import Draws
 from jaxii.simulation.simulator import Solved
@@ -27,6 +32,7 @@ _GROUP_BYTES = 32 * memory.MIB
 _GROUP_BATCHES = 64
 _CHEAP_BYTES = 512 * memory.MIB  # Below this, unwanted derivatives cost less than compiling would.
 _SOLUTIONS = 3
+Output = TypeVar("Output")
 
 
 class Binding(NamedTuple):
@@ -55,7 +61,7 @@ def defined_mean(each: np.ndarray, undefined: float = 0.25) -> np.ndarray:
 class Engine:
     """Evaluates stacked `pipelines` that share the shapes and options of `design`.
 
-    `ahead` says that all the simulations of the last stage will be wanted.
+    `ahead` says that a whole fit will follow, so its programs and draws can be made early.
     """
 
     def __init__(
@@ -70,9 +76,17 @@ class Engine:
         self._last: tuple[Hashable, Binding, np.ndarray | None] | None = None  # with its request
         self._solved: dict[bytes, Solved] = {}
         self._solving = threading.Lock()
+        self._batches = Batches(
+            Batch(design.batch, design.vectorised),
+            [stage.simulations for stage in design.stages],
+            len(design.devices),
+            design.estimator.batch_size is not None,
+        )
+        if ahead and not (design.estimator.pooled or design.external or design.devices):
+            self._compile_ahead()
         observed, self._digest = self._kernel(Pipeline.observe)()
         self._beta = observed.beta
-        self.observed = Observed(*(np.asarray(part, float) for part in observed))
+        self.observed = Observed(*(np.asarray(part, float) for part in traffic.fetch(observed)))
         if ahead and not (parallel.alone() or design.estimator.pooled or design.external):
             # Any sooner, the fit above would queue behind them.
             self._draws.prefetch(design.stages[-1].simulations, design.batch)
@@ -81,10 +95,30 @@ class Engine:
     def begin(self) -> None:
         """Set up whatever a subclass adds."""
 
+    def _compile_ahead(self) -> None:
+        """Trace a fit's programs one after another, while other cores compile those traced."""
+        design, kernel, slopes = self.design, self._kernel, not self.design.differences
+        observed, digest = kernel(Pipeline.observe).ahead()
+        beta, count = observed.beta, np.int32(0)
+        if slopes and ((traced := dependence.of(design.pipeline)).reverse_only or traced.opaque):
+            return  # The fit will be refused, or begun again by differences.
+        point = jax.ShapeDtypeStruct((len(self.streams), len(design.start) + 1), beta.dtype)
+        solved: Solved = {}, None
+        if design.structural.traits.solves:
+            solved = kernel(Pipeline.solve, derivatives=slopes).ahead(point)
+        for batch in dict.fromkeys(self._batches.of(own.simulations) for own in design.stages):
+            draws, linearise = self._draws.shapes(batch.size), self._linearise(batch, False, slopes)
+            linearise.ahead(beta, point, solved, draws, count, np.bool_(False))
+        if design.estimator.metric == "lr":
+            kernel(Pipeline.likelihood).ahead(beta, digest)
+        if design.data.targets is None:
+            influence = kernel(Pipeline.influence, vectorised=batch.vectorised)
+            influence.ahead(beta, point, solved[0], draws, count, count)
+
     def likelihood(self, beta: np.ndarray) -> tuple[np.ndarray, ...]:
         """The observed log-likelihood at `beta`, with its gradient and Hessian."""
         beta = np.asarray(beta, self._beta.dtype)
-        parts = self._kernel(Pipeline.likelihood)(beta, self._digest)
+        parts = traffic.fetch(self._kernel(Pipeline.likelihood)(beta, self._digest))
         return tuple(np.asarray(part, float) for part in parts)
 
     def binding(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> Binding:
@@ -133,31 +167,62 @@ class Engine:
                 self._solved = dict([*self._solved.items(), (key, solved)][-_SOLUTIONS:])
         return solved if derivatives else (solved[0], None)
 
+    def _in_batches(
+        self, work: Callable[[Batch, float], Output], count: int, pooled: bool = False
+    ) -> Output:
+        """`work` with a batch for `count` simulations and its budget, or a smaller if that fails."""
+        while True:
+            batch = Batch(count, self.design.vectorised) if pooled else self._batches.of(count)
+            try:
+                return work(batch, math.inf if pooled else self._batches.budget(batch))
+            except memory.OverBudget as excess:
+                self._batches.shrink(batch, 0.9 * excess.share)
+            except Exception as error:
+                if not memory.exhausted(error):
+                    raise
+                if pooled or not self._batches.shrink(batch, 0.5):
+                    raise ResourceError(
+                        f"Memory ran out with {batch.size:,} of the simulations at a time. Use "
+                        "fewer rows or coarser grids, leave out pooled=True or, in a study, lower "
+                        "vectorize."
+                    ) from error
+            self._draws.forget()
+
+    def _linearise(self, batch: Batch, pooled: bool, derivatives: bool) -> compiling.Compiled:
+        return self._kernel(
+            Pipeline.linearise, vectorised=batch.vectorised, pooled=pooled, derivatives=derivatives
+        )
+
     def _binding(
         self, point: np.ndarray, count: int, pooled: bool, singly: bool, derivatives: bool = True
     ) -> tuple[Binding, np.ndarray | None]:
-        options = {
-            "vectorised": self.design.vectorised,
-            "pooled": pooled,
-            "derivatives": derivatives,
-        }
-        linearise = self._kernel(Pipeline.linearise, **options)
-        solved = self._solution(point, derivatives)
-        size = count if pooled else self.design.batch
+        work = functools.partial(self._simulated, point, count, pooled, singly, derivatives)
+        return self._in_batches(work, count, pooled)
 
-        def batch(first: int) -> Array:
-            wanted, apart = min(size, count - first), singly and first < MEASURING
+    def _simulated(
+        self,
+        point: np.ndarray,
+        count: int,
+        pooled: bool,
+        singly: bool,
+        derivatives: bool,
+        batch: Batch,
+        budget: float,
+    ) -> tuple[Binding, np.ndarray | None]:
+        linearise, size = self._linearise(batch, pooled, derivatives), batch.size
+        solved = self._solution(point, derivatives)
+
+        def queue(first: int) -> Array:
+            wanted = np.int32(min(size, count - first)), np.bool_(singly and first < MEASURING)
             with self._draws.batch(first, size) as draws:
-                return linearise(
-                    self._beta, point, solved, draws, np.int32(wanted), np.bool_(apart)
-                )
+                return linearise(self._beta, point, solved, draws, *wanted, budget=budget)
 
         bytes_each = 8 * size * math.prod(point.shape) * len(self.design.names)
         group = size * int(np.clip(_GROUP_BYTES // bytes_each, 1, _GROUP_BATCHES))
         each, total, slopes = [], 0.0, None
         for first in range(0, count, group):
-            queued = parallel.spread(batch, range(first, min(first + group, count), size))
-            block = np.concatenate([np.asarray(part) for part in queued], 1, dtype=float)
+            queued = parallel.spread(queue, range(first, min(first + group, count), size))
+            block = np.concatenate(traffic.fetch(queued), 1, dtype=float)
             block = block[:, : count - first]
             each.append(block[:, :, 0].copy())
             total = total + block[:, :, 1:].sum(1)
@@ -167,10 +232,10 @@ class Engine:
         values = np.concatenate(each, 1)
         return Binding(values.mean(1), np.swapaxes(total, -1, -2) / values.shape[1], values), slopes
 
-    def influence(self, free: np.ndarray, smoothing: float, sets: Sequence[range]) -> np.ndarray:
-        """The mean influence function of each set of simulations, with sets first."""
-        kernel = self._kernel(Pipeline.influence, vectorised=self.design.vectorised)
-        point, size = self._point(free, smoothing), self.design.batch
+    def _influence_sums(
+        self, point: np.ndarray, sets: Sequence[range], batch: Batch, budget: float
+    ) -> np.ndarray:
+        kernel, size = self._kernel(Pipeline.influence, vectorised=batch.vectorised), batch.size
         solution = self._solution(point, False)[0]
         jobs = [
             (place, first, max(own.start - first, 0), min(own.stop - first, size))
@@ -178,14 +243,23 @@ class Engine:
             for first in range(own.start // size * size, own.stop, size)
         ]
 
-        def batch(job: tuple[int, ...]) -> Array:
+        def queue(job: tuple[int, ...]) -> Array:
             with self._draws.batch(job[1], size) as draws:
-                return kernel(self._beta, point, solution, draws, *map(np.int32, job[2:]))
+                span = map(np.int32, job[2:])
+                return kernel(self._beta, point, solution, draws, *span, budget=budget)
 
-        means, cores = np.zeros((len(sets), *self.observed.influence.shape)), parallel.cores()
-        for group in (jobs[at : at + cores] for at in range(0, len(jobs), cores)):
-            for (place, *_), part in zip(group, parallel.spread(batch, group), strict=True):
-                means[place] += np.asarray(part)
+        sums = np.zeros((len(sets), *self.observed.influence.shape))
+        each = max(min(_GROUP_BYTES // sums[0].nbytes, _GROUP_BATCHES), parallel.cores())
+        for group in (jobs[at : at + each] for at in range(0, len(jobs), each)):
+            parts = traffic.fetch(parallel.spread(queue, group))
+            for (place, *_), part in zip(group, parts, strict=True):
+                sums[place] += part
+        return sums
+
+    def influence(self, free: np.ndarray, smoothing: float, sets: Sequence[range]) -> np.ndarray:
+        """The mean influence function of each set of simulations, with sets first."""
+        work = functools.partial(self._influence_sums, self._point(free, smoothing), sets)
+        means = self._in_batches(work, len(sets[0]))
         means /= np.reshape([len(own) for own in sets], (-1, 1, 1, 1))
         for place, own in enumerate(sets):
             # Like the data, only simulations in which every statistic is defined can count.

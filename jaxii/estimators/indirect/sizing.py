@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from jaxii import _settings as settings
 from jaxii._backend import memory, parallel
 from jaxii.estimators.indirect.options import Options, Stage
 from jaxii.simulation.structural import StructuralModel
@@ -17,6 +18,58 @@ _CPU_BATCH_BYTES = 2 * memory.MIB  # of draws
 _CPU_LARGEST_BATCH_BYTES = 80 * memory.MIB
 # A recursion over time is vectorised across simulations alone, so it wants several at once.
 _SERIES_COUNTS, _SERIES_BYTES = (5, 16), memory.MIB
+_SMALL = 20  # An accelerator has a program for this many simulations or fewer.
+_PADDING = 4  # A batch may be this many times the simulations wanted, to spare a program.
+
+
+class Batch(NamedTuple):
+    """How many simulations a compiled call takes, and how many of those it maps at once."""
+
+    size: int
+    vectorised: int
+
+
+class Batches:
+    """The batches of one engine. They start as `first`, and shrink when memory is short.
+
+    A CPU loops over as much of its one batch as is wanted. An accelerator computes all of a batch
+    at once, so there each stage has a size of its own.
+
+    Args:
+        counts: The simulations of each stage.
+        devices: How many share a batch.
+        chosen: Whether `first` is the user's choice, which only a failure overrules.
+    """
+
+    def __init__(self, first: Batch, counts: Sequence[int], devices: int, chosen: bool):
+        self._largest, self._devices, self._chosen = first, max(devices, 1), chosen
+        self._counts = {*counts, min(_SMALL, *counts)}
+        # The rest is left for kept draws, and for other threads' calls.
+        self._budget = memory.limit() / (2 * parallel.cores() if settings.on_cpu() else 4)
+
+    def of(self, count: int) -> Batch:
+        """The batch in which to run `count` simulations."""
+        size, vectorised = self._largest
+        if settings.on_cpu() or vectorised < size:
+            return self._largest
+        if count not in self._counts:
+            near = (own for own in self._counts if min(own, size) <= _PADDING * count)
+            count = max(near, default=min(self._counts))
+        even = math.ceil(count / math.ceil(count / size) / self._devices) * self._devices
+        return Batch(min(even, size), min(even, size))
+
+    def budget(self, batch: Batch) -> float:
+        """The bytes past which a call should be split, by the compiler's account of its memory."""
+        return math.inf if self._chosen or batch.vectorised <= self._devices else self._budget
+
+    def shrink(self, batch: Batch, share: float) -> bool:
+        """Make all batches at most this `share` of `batch`. Returns whether that was possible."""
+        if batch.size <= self._devices:
+            return False
+        vectorised = max(int(share * batch.vectorised / self._devices), 1) * self._devices
+        size = max(int(share * batch.size / vectorised), 1) * vectorised
+        self._largest = min(self._largest, Batch(size, vectorised))
+        return True
 
 
 def sharing_batch(
@@ -51,7 +104,7 @@ def batch(
     each, draws = working_bytes(structural), structural.traits.draw_bytes
     if asked is not None:
         vectorised = min(asked, max(counts))
-    elif jax.default_backend() != "cpu":  # An accelerator wants as much at once as fits.
+    elif not settings.on_cpu():  # As much at once as fits. `Batches` corrects this first guess.
         vectorised = int(np.clip(memory.limit() / 32 // (each + draws), 1, max(counts)))
     else:
         vectorised = max(int(_CPU_VECTORISED_BYTES // each), 1)
