@@ -32,7 +32,7 @@ _SINCE_VERSION_2 = (
     "own estimator's values",
     "outcome values near the truth",
 )
-_TRACER = f"jax {jax.__version__}, checksum 1"  # Traces are comparable only under the same one.
+_TRACER = f"jax {jax.__version__}, checksum 2"  # Traces are comparable only under the same one.
 
 
 def take(experiment: Experiment) -> Facts:
