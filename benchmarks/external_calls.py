@@ -168,7 +168,7 @@ def race(simulate, solve, moments, shape, ranges):
             0.75 * truth,
             options,
             bounds=bounds,
-            weights=weights,
+            weights="diagonal",
             jacobian=lambda point: np.eye(len(observed), len(point)),
         )
         runs[algorithm] = list(path), calls[0]
