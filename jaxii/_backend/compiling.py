@@ -260,7 +260,9 @@ def _programs(
 @functools.cache
 def _cpu_options(rewrites: bool) -> dict[str, object]:
     """The options that apply, and that this version of XLA knows."""
-    options = dict(_CPU_OPTIONS) if rewrites else {}
+    # A program is compiled in pieces. More of them than there are cores only add work.
+    pieces = {"xla_cpu_parallel_codegen_split_count": parallel.cores()}
+    options = _CPU_OPTIONS | pieces if rewrites else {}
     if options and not _known(options):
         options = {name: value for name, value in options.items() if _known({name: value})}
     return options | ({settings.FAULTY_PASS: ""} if settings.FAULTY_JAXLIB else {})

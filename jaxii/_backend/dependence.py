@@ -84,7 +84,10 @@ def _follow(jaxpr: Jaxpr, moved: Sequence[bool], found: Dependence) -> list[bool
 
     for equation in jaxpr.eqns:
         if any(operands := flags(equation.invars)):
+            loops = set(found.loops)
             results = _step(equation, operands, found)
+            if SOLVING in str(equation.source_info.name_stack):  # A loop's body has no such name.
+                found.loops = loops
             moving.update(v for v, moves in zip(equation.outvars, results, strict=True) if moves)
     return flags(jaxpr.outvars)
 
@@ -92,8 +95,7 @@ def _follow(jaxpr: Jaxpr, moved: Sequence[bool], found: Dependence) -> list[bool
 def _step(equation: Equation, moved: list[bool], found: Dependence) -> list[bool]:
     name, params, called = equation.primitive.name, equation.params, inner(equation)
     real = [jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars]
-    solving = SOLVING in str(equation.source_info.name_stack)
-    if not solving and not {"while", "scan"}.isdisjoint(primitives(equation)):
+    if not {"while", "scan"}.isdisjoint(primitives(equation)):
         found.loops.add(id(equation))
     if name == "custom_jvp_call" or SCOPE in str(equation.source_info.name_stack):
         return real

@@ -4,6 +4,7 @@ The simulations run in JAX. The algebra here is parameters by parameters, so it 
 host, where it needs no compiling, is always in float64, and can be interrupted.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from jaxii.numerics.linalg import Numbers, apply, by_precision, transpose
 Box = tuple[np.ndarray, np.ndarray]  # lower and upper limits
 _SPELL, _LEAST_GAIN = 15, 0.005  # steps, and the fall in half of χ² that they must bring
 _TO_BOUND = 0.9  # A step covers at most this share of the way to a bound.
+_CORRECTIONS = 3  # to a step, for the bend in the residuals
 
 
 class Local(NamedTuple):
@@ -25,7 +27,7 @@ class Local(NamedTuple):
     Attributes:
         value: The criterion, which is locally ½|residual + jacobian·step|² plus a constant.
         noise: The sampling covariance of `residual`, which turns steps into standard errors.
-        detail: PyTreething else that should follow the accepted point.
+        detail: Anything else that should follow the accepted point.
     """
 
     value: Numbers
@@ -85,11 +87,15 @@ def minimise(
     limit: int = 100,
     report: Callable[[str], None] | None = None,
     patient: bool = True,
+    residuals: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Solution:
     """Descend until the Newton step is under `tolerance` standard errors, and take that step.
 
     With `steps`, stop after that many, of which the last is a Newton step that is not checked.
     Unless `patient`, also stop once many steps have gained next to nothing.
+
+    `residuals` is for a criterion that is half their sum of squares, and whose Jacobian costs far
+    more than they do. Once a step has failed, they test and correct each later one first.
     """
     count, size = point.shape
     local, start = evaluate(point), point
@@ -98,6 +104,7 @@ def minimise(
     scale, secant = np.zeros((count, size)), np.zeros((count, size, size))
     limit = limit if steps is None else max(steps - 1, 0)
     values: list[np.ndarray] = []
+    wary = np.zeros(count, bool)
     for iteration in range(limit + 1):
         box = box_around(point, bounds)
         newton, errors, on_bound = newton_step(local, box)
@@ -115,12 +122,17 @@ def minimise(
         # Remembering a column's size keeps its parameter from running off as it stops mattering.
         scale = np.maximum(0.5 * scale, np.linalg.norm(jacobian, axis=-2))
         secant = secant * (gap < 2)[:, None, None]
-        step, gain = _damped_step(jacobian, residual, secant, damping, scale, box)
-        step = step * active[:, None]
-        trial = evaluate(point + step)
-        success = np.where(trial.finite, (local.value - trial.value) / gain, -1.0)
+        damped = functools.partial(_damped_step, jacobian, secant, damping, scale, box)
+        step, gain = damped(residual)
+        step, hopeful = step * active[:, None], active
+        if residuals is not None and (tested := wary & active).any():
+            step, fall = _corrected(residuals, damped, point, local, step, gain, tested)
+            hopeful = active & (~tested | (fall > 1e-4 * gain))
+        trial = evaluate(point + step) if hopeful.any() else local
+        success = np.where(hopeful & trial.finite, (local.value - trial.value) / gain, -1.0)
         accepted = active & (success > 1e-4)
-        secant = _updated_secant(secant, step, local, trial, active & trial.finite & (gap < 2))
+        wary |= ~accepted
+        secant = _updated_secant(secant, step, local, trial, hopeful & trial.finite & (gap < 2))
         # This much damping halves the step just tried.
         halving = np.square(apply(jacobian, step)).sum(-1)
         halving = halving * linalg.reciprocal(np.square(scale * step).sum(-1))
@@ -190,11 +202,11 @@ def _conditional_errors(local: Local) -> np.ndarray:
 
 def _damped_step(
     jacobian: np.ndarray,
-    residual: np.ndarray,
     secant: np.ndarray,
     damping: np.ndarray,
     scale: np.ndarray,
     box: Box,
+    residual: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Levenberg-Marquardt step with a secant term, and the fall that it predicts."""
     scale = np.where(scale > 0, scale, 1.0)
@@ -213,6 +225,36 @@ def _damped_step(
     moved = apply(factor, step)
     undamped = np.square(moved).sum(-1) - damping * np.square(scale * step).sum(-1)
     return step, -(slope * moved).sum(-1) - np.maximum(undamped, 0.0) / 2
+
+
+def _corrected(
+    residuals: Callable[[np.ndarray], np.ndarray],
+    damped: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    point: np.ndarray,
+    local: Local,
+    step: np.ndarray,
+    gain: np.ndarray,
+    going: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`step`, bent to follow a curved valley, and the fall in the criterion that it brings.
+
+    A straight step climbs the valley's side. What the residuals there have that the Jacobian did
+    not predict is added to those at `point`, and the step is found again with the same Jacobian.
+    """
+
+    def tried(step: np.ndarray) -> tuple[np.ndarray, ...]:
+        reached = residuals(point + step)
+        return step, reached, local.value - np.square(reached).sum(-1) / 2
+
+    step, reached, fall = tried(step)
+    for _ in range(_CORRECTIONS):
+        if not (going := going & np.isfinite(fall) & (fall < 0.75 * gain)).any():
+            break
+        bent = damped(linalg.tamed(reached - apply(local.jacobian, step)))[0]
+        other = tried(choose(going, bent, step))
+        better, going = going & (other[2] > fall), going & (other[2] > fall + 0.1 * gain)
+        step, reached, fall = choose(better, other, (step, reached, fall))
+    return step, fall
 
 
 def _within(step: np.ndarray, matrix: np.ndarray, residual: np.ndarray, box: Box) -> np.ndarray:

@@ -15,6 +15,8 @@ import statsmodels.api as sm
 from support import LINE, PARABOLA, PROBIT, covariates, linear_frame, normal, probit_frame, within
 
 import jaxii
+from jaxii import Table
+from jaxii.estimators.indirect.estimator import Indirect
 
 START = {"a": 0.0, "b": 0.5}
 HARD = jaxii.Model(lambda p, e, d, s: {"y": p["a"] + p["b"] * d["x"] + e > 0}, normal, START)
@@ -79,6 +81,20 @@ def test_solving_inside_the_simulator_is_named_when_it_is_repeated():
 
     fit = jaxii.estimate(jaxii.Model(outcome, normal, START), linear_frame(), LINE, batch_size=25)
     assert "repeated in each of 4 batches" in fit.summary() and "solve=" in fit.summary()
+
+
+def test_nested_loops_in_solve_are_not_taken_for_loops_in_the_simulator():
+    def solve(p, data):
+        def third(_, b):
+            return jax.lax.fori_loop(0, 2, lambda _, b: b + p["b"] / 6, b)
+
+        return {"slope": jax.lax.fori_loop(0, 3, third, 0.0)}
+
+    def outcome(p, e, data, smooth):
+        return {"y": p["a"] + p["slope"] * data["x"] + 0.5 * e}
+
+    model = jaxii.Model(outcome, normal, START, solve)
+    assert Indirect(auxiliary=LINE, batch_size=25).set_up(model, Table(linear_frame())).notes == ()
 
 
 def test_the_units_of_a_utility_change_no_estimate():

@@ -96,6 +96,11 @@ class Criterion:
             last = self._last = binding, self._local(binding)
         return last[1]
 
+    def residuals(self, free: np.ndarray, stage: Stage) -> np.ndarray:
+        """Those of `local`, at less cost since no derivative is taken. Not for the LR metric."""
+        each = self.engine.evaluate(free, stage.smoothing, stage.simulations, self.options.pooled)
+        return apply(self.factor, each.mean(1) - self.target)
+
     @np.errstate(all="ignore")
     def _local(self, binding: Binding) -> Local:
         factor = self.factor

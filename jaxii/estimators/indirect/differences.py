@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxii._backend import parallel
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.engine import MEASURING, Binding, Engine, defined_mean
 from jaxii.estimators.indirect.options import Stage
@@ -48,6 +49,8 @@ class DifferenceEngine(Engine):
 
     def expect(self, points: Sequence[np.ndarray], count: int) -> None:
         """Say which `values` will be wanted next, so that they can be computed side by side."""
+        pooled = self.design.estimator.pooled
+        parallel.spread(lambda point: self.values(point[None], 0.0, count, pooled), points)
 
     def values(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> np.ndarray:
         cache = self._cache

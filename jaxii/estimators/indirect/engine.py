@@ -142,10 +142,8 @@ class Engine:
 
     def values(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> np.ndarray:
         """Each simulation's statistics, where no derivative is wanted."""
-        if (
-            self.design.working_bytes * count < _CHEAP_BYTES
-            and not self.design.structural.traits.solves
-        ):
+        cheap = self.design.working_bytes * count < _CHEAP_BYTES
+        if cheap and (count <= CHECKING or not self.design.structural.traits.solves):
             return self._binding(self._point(free, smoothing), count, pooled, False)[0].each
         return self.evaluate(free, smoothing, count, pooled)
 
@@ -170,7 +168,7 @@ class Engine:
     def _in_batches(
         self, work: Callable[[Batch, float], Output], count: int, pooled: bool = False
     ) -> Output:
-        """`work` with a batch for `count` simulations and its budget, or a smaller if that fails."""
+        """`work` with a batch for `count` simulations and its budget, shrunk until it fits."""
         while True:
             batch = Batch(count, self.design.vectorised) if pooled else self._batches.of(count)
             try:

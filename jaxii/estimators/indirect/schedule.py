@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from jaxii._backend import compiling
+from jaxii._backend import compiling, memory
 from jaxii._backend.progress import Bar
 from jaxii.estimators.indirect import descent, differences
 from jaxii.estimators.indirect.conclusion import Estimates, conclude
@@ -17,6 +17,11 @@ from jaxii.estimators.indirect.pipeline import Pipeline
 from jaxii.solvers import gauss_newton
 
 PILOT_TOLERANCE = 0.2  # An early stage only supplies a start and the weights.
+# Where evaluations are costly, the descent stops this many standard errors short. Its last Newton
+# step covers most of that, and simulation noise is several times larger.
+_COSTLY_TOLERANCE = 0.01
+_COSTLY_BYTES = 128 * memory.MIB  # of all simulations and their derivatives
+_MANY_PARAMETERS = 8  # From here on, a Jacobian costs several times what the statistics do.
 
 
 def begin(
@@ -73,7 +78,9 @@ def finish(
     criterion: Criterion, start: np.ndarray, iterations: np.ndarray, diagnose: bool
 ) -> Estimates:
     """Run the last stage, after so many `iterations`."""
-    found = solve(criterion, criterion.design.stages[-1], start, gauss_newton.tolerances()[0])
+    design = criterion.design
+    tolerance = _COSTLY_TOLERANCE if _costly(design) else gauss_newton.tolerances()[0]
+    found = solve(criterion, design.stages[-1], start, tolerance)
     found = found._replace(iterations=found.iterations + iterations)
     return conclude(criterion, found, start, diagnose)
 
@@ -93,14 +100,28 @@ def solve(
     def report(state: str) -> None:
         bar.set_postfix_str(f"S={stage.simulations}, λ={stage.smoothing:g}: {state}", refresh=False)
 
-    evaluate = functools.partial(criterion.local, stage=stage)
-    bounds = space.bounds
-    return gauss_newton.minimise(
-        evaluate,
-        start,
-        bounds,
-        tolerance,
-        stage.steps,
+    minimise = functools.partial(
+        gauss_newton.minimise,
+        functools.partial(criterion.local, stage=stage),
+        bounds=space.bounds,
+        tolerance=tolerance,
+        steps=stage.steps,
         report=report,
         patient=criterion.options.released_defaults,
     )
+    many = start.shape[1] >= _MANY_PARAMETERS
+    if not (many and _costly(criterion.design) and stage.steps is None) or criterion.likelihood:
+        return minimise(start)
+    found = minimise(start, residuals=functools.partial(criterion.residuals, stage=stage))
+    if (stalled := found.gap > max(tolerance, criterion.design.accepted_gap)).any():
+        # At a kink, only the Jacobians of failed steps show the way on.
+        more = minimise(found.point)
+        more = more._replace(iterations=more.iterations + found.iterations)
+        found = gauss_newton.choose(stalled, more, found)
+    return found
+
+
+def _costly(design: Design) -> bool:
+    """Whether a fit's time goes into evaluations, so that it pays to make few of them."""
+    large = design.working_bytes * design.stages[-1].simulations >= _COSTLY_BYTES
+    return (large or design.structural.traits.solves) and not design.estimator.released_defaults

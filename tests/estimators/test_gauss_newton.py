@@ -1,0 +1,39 @@
+"""Sparing Jacobians in a curved valley, on Rosenbrock's function, whose minimum is at (1, 1)."""
+
+import numpy as np
+
+from jaxii.solvers import gauss_newton
+
+STARTS = np.array([[-1.2, 1.0], [0.9, 0.8], [-3.0, -2.0]])
+FREE = np.full(2, -np.inf), np.full(2, np.inf)
+
+
+def residuals(points):
+    x, y = points.T
+    return np.stack([100 * (y - x**2), 1 - x], -1)
+
+
+def descend(starts, **options):
+    """The solution, and how many Jacobians it took."""
+    asked = []
+
+    def evaluate(points):
+        asked.append(points)
+        slopes = np.array([[[-200 * x, 100], [-1, 0]] for x in points[:, 0]])
+        value, noise = np.square(residuals(points)).sum(-1) / 2, 0 * slopes + np.eye(2)
+        return gauss_newton.Local(value, residuals(points), slopes, noise)
+
+    return gauss_newton.minimise(evaluate, starts, FREE, 1e-4, limit=500, **options), len(asked)
+
+
+def test_steps_corrected_by_residuals_alone_reach_the_minimum_with_half_the_jacobians():
+    (plain, many), (bent, few) = descend(STARTS[:1]), descend(STARTS[:1], residuals=residuals)
+    np.testing.assert_allclose([plain.point, bent.point], 1, atol=1e-7)
+    assert few <= many / 2
+
+
+def test_no_descent_depends_on_the_others_in_its_stack():
+    together = descend(STARTS, residuals=residuals)[0]
+    alone = [descend(start[None], residuals=residuals)[0] for start in STARTS]
+    np.testing.assert_allclose(together.point, [one.point[0] for one in alone], rtol=1e-13)
+    assert together.iterations.tolist() == [one.iterations[0] for one in alone]
