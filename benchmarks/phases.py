@@ -13,10 +13,10 @@ PHASES = "Reading the data", "Fitting it", "Early stages", "Last stage", "Errors
 
 
 def phased(case):
-    """Work that returns the seconds of each phase of a fit, and of its last stage's draws alone."""
+    """Work that returns the seconds of each phase of a fit and of its draws, then its traffic."""
     import jax
 
-    from jaxii._backend import compiling
+    from jaxii._backend import compiling, traffic
     from jaxii.estimators.indirect import preflight, schedule
     from jaxii.estimators.indirect.pipeline import Pipeline
 
@@ -33,7 +33,8 @@ def phased(case):
 
     def work(seed):
         began = time.perf_counter()
-        module.with_jaxii(frame, seed)
+        with traffic.counted() as counts:
+            module.with_jaxii(frame, seed)
         phases = np.diff([began, *entered.values(), time.perf_counter()]).tolist()
         setup, engine = seen["conclude"].design, seen["conclude"].engine
         draw = compiling.Kernels(engine.pipelines).compile(Pipeline.draw)
@@ -41,20 +42,23 @@ def phased(case):
         began = time.perf_counter()
         for first in range(0, count * setup.structural.traits.random, setup.batch):
             jax.block_until_ready(draw(engine.streams, first + indices[None]))
-        return [*phases, time.perf_counter() - began]
+        return [*phases, time.perf_counter() - began, counts.trips, counts.sent + counts.fetched]
 
     return work
 
 
 def main(cases=CASES):
     """Print a Markdown table of median milliseconds, with a fifth of NumPy's time beside them."""
-    print(row("Work", *PHASES, "Draws alone, one core", "A fifth of NumPy's fit"))
-    print("|---" * (len(PHASES) + 3) + "|")
+    print(
+        row("Work", *PHASES, "Draws alone, one core", "A fifth of NumPy's fit", "Trips", "Copies")
+    )
+    print("|---" * (len(PHASES) + 5) + "|")
     for case in cases:
         rival = entrant("benchmarks.measure", "fit", case, "with_numpy")
         ours, theirs = race([entrant("benchmarks.phases", "phased", case), rival], 6)
-        seconds = [*np.median(ours.results[1:], 0), theirs.later / 5]
-        print(row(case, *(f"{1000 * part:.0f}" for part in seconds)), flush=True)
+        *seconds, trips, copies = np.median(ours.results[1:], 0)
+        cells = [*(1000 * part for part in (*seconds, theirs.later / 5)), trips, copies]
+        print(row(case, *(f"{cell:.0f}" for cell in cells)), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The `jaxii` command: examples on real data, and replications of the papers."""
+"""The `jaxii` command: examples on real data, replications of the papers, and a benchmark."""
 
 import argparse
 import importlib
@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 
 import jaxii
+from jaxii import benchmark
 
 # Each study is a module of the package named, with `run(arguments)` and, if it has options,
 # `add_arguments(parser)`. The first line of its docstring is its help.
@@ -59,6 +60,9 @@ def _parser() -> argparse.ArgumentParser:
             study = studies.add_parser(name, help=about.replace("%", "%%"), description=about)
             getattr(module, "add_arguments", lambda _: None)(study)
             study.set_defaults(run=module.run)
+    timing = commands.add_parser("benchmark", help="time a fit here", description=benchmark.__doc__)
+    benchmark.add_arguments(timing)
+    timing.set_defaults(run=benchmark.run, no_cache=True)  # Its first call is to compile.
     return parser
 
 

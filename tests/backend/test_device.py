@@ -10,6 +10,7 @@ import pytest
 from support import LINE, PROBIT, as_accelerator, covariates, for_cuda, normal, probit_frame
 
 import jaxii
+from jaxii import cli
 from jaxii._backend import memory, traffic
 
 STAGES = [jaxii.Stage(10, 0.1), jaxii.Stage(120, 0.02)]
@@ -118,3 +119,16 @@ def test_the_kernels_of_a_study_lower_for_cuda_and_multiply_at_full_precision():
     products = re.findall(r"stablehlo.dot_general.*", "".join(texts.values()))
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     assert dict(jax.config.values) == before
+
+
+@pytest.mark.slow
+def test_the_benchmark_prints_the_device_and_a_row_for_each_size(capsys):
+    assert cli.main(["benchmark", "--units", "400", "--repeats", "1"]) == 0
+    printed = capsys.readouterr().out
+    assert f"({jax.default_backend()})" in printed and f"jax {jax.__version__}" in printed
+    assert re.search(r"^\| 2,000 \| [\d.]+ s \| [\d,]+ ms( \| [1-9]\d*){4} \|$", printed, re.M)
+
+
+def test_the_benchmark_refuses_a_bad_count_in_words(capsys):
+    assert cli.main(["benchmark", "--repeats", "0"]) == 1
+    assert "--repeats" in capsys.readouterr().err

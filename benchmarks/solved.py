@@ -1,0 +1,104 @@
+"""Models that must be solved, by jaxii and by the programs that people write in its place.
+
+python -m benchmarks.solved [--voting PATH] [MODEL ...]
+"""
+
+import argparse
+import importlib
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxii
+from benchmarks import solved_peers
+from benchmarks.measure import entrant, race, row
+from benchmarks.solved_coverage import definitions
+from jaxii.examples import voting
+
+WARM_FITS = {"investment": 8, "life-cycle": 8, "voting": 2}
+SCRIPT, NUMBA = "JAX and least_squares", "Numba and Nelder-Mead"
+PEERS = {
+    "investment": {SCRIPT: solved_peers.investment},
+    "life-cycle": {SCRIPT: solved_peers.life_cycle, NUMBA: solved_peers.life_cycle_by_numba},
+    "voting": {SCRIPT: solved_peers.voting},
+}
+
+
+def with_jaxii(page, data):
+    def fit(seed):
+        panel = isinstance(page.get("design"), jaxii.Panel)
+        observed = page["design"].like(data) if panel else data
+        with warnings.catch_warnings(action="ignore", category=jaxii.IdentificationWarning):
+            found = jaxii.estimate(
+                page["model"], observed, page["statistics"], seed=seed, **page["options"]
+            )
+        return found.params, found.se
+
+    return fit
+
+
+def work(name, program, path):
+    """One program's fit of the data at `path`. Its libraries are imported before the clock."""
+    if name == "voting":
+        page = {"model": voting.MODEL, "statistics": None, "options": {"weighting": "diagonal"}}
+        data = jaxii.datasets.voting(path)
+    else:
+        page, data = definitions(name), pd.read_pickle(path)
+    for library in ("numba", "estimagic") if program == NUMBA else ():
+        importlib.import_module(library)
+    fit = PEERS[name].get(program, with_jaxii)(page, data)
+    return lambda seed: [list(map(float, part)) for part in fit(seed)]
+
+
+def compare(name, path):
+    """Print a model's rows, and return whether all programs agreed."""
+    programs, fits, agreed = ["jaxii", *PEERS[name]], WARM_FITS[name], True
+    runs = race([entrant("benchmarks.solved", "work", name, p, str(path)) for p in programs], fits)
+    ours = runs[0]
+    reference, se = np.mean(ours.results[: fits + 1], 0)
+    for program, run in zip(programs, runs, strict=True):
+        # Each has draws of its own, so it is their means over the seeds that must agree.
+        estimates, errors = np.mean(run.results[: fits + 1], 0)
+        gap, ratio = np.abs((estimates - reference) / se).max(), np.median(np.abs(errors / se - 1))
+        same = gap < 0.5 and ratio < 0.15
+        agreed &= same
+        cells = [
+            *(name * (run is ours), program, f"{run.first:.2f} s", f"{run.later:.2f} s"),
+            *(f"{run.first / ours.first:.1f}×", f"{run.later / ours.later:.1f}×"),
+            f"{gap:.2f} s.e., {ratio:.0%}" + " DISAGREES" * (not same),
+        ]
+        print(row(*cells), flush=True)
+    return agreed
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("models", nargs="*", metavar="MODEL", help=", ".join(PEERS))
+    parser.add_argument("--voting", metavar="PATH", help="Moments.mat, which that model needs")
+    arguments = parser.parse_args()
+    names = arguments.models or [name for name in PEERS if name != "voting" or arguments.voting]
+    if unknown := set(names) - set(PEERS):
+        parser.error(f"choose from {', '.join(PEERS)}, not {', '.join(unknown)}")
+    if "voting" in names and not arguments.voting:
+        parser.error("the voting model needs --voting PATH")
+    ratios = "First over jaxii's", "Later over jaxii's"
+    print(
+        row("Model", "By", "First call", "Later calls", *ratios, "Gaps"), "|---" * 7 + "|", sep="\n"
+    )
+    agreed = True
+    with tempfile.TemporaryDirectory() as folder:
+        for name in names:
+            path = arguments.voting if name == "voting" else Path(folder, name)
+            if name != "voting":
+                page = definitions(name)
+                jaxii.simulate(page["model"], page["truth"], page["design"]).to_pickle(path)
+            agreed &= compare(name, path)
+    return agreed
+
+
+if __name__ == "__main__":
+    sys.exit(not main())
