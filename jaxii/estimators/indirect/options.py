@@ -162,8 +162,11 @@ class Options(Estimator):
             # A wide first λ reaches across the flat parts of the criterion around a poor start.
             wider = [wide for wide in (0.25, 0.04) if wide > smoothing] or [smoothing]
             early = [Stage(min(count, 10), wide) for wide in wider]
-        else:
-            early = [Stage(10)] if count > 20 and traits.random else []
+        elif count > 20 and traits.random:
+            early = [Stage(10)]
+        else:  # Where each simulation has a megabyte of draws, even a few are worth sparing.
+            large = count >= 8 and traits.draw_bytes >= 2**20 and not self.released_defaults
+            early = [Stage(count // 4)] if large else []
         return tuple(
             Stage(
                 (stage.simulations or count) if traits.random else 1,
