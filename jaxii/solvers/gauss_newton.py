@@ -122,12 +122,18 @@ def minimise(
         # Remembering a column's size keeps its parameter from running off as it stops mattering.
         scale = np.maximum(0.5 * scale, np.linalg.norm(jacobian, axis=-2))
         secant = secant * (gap < 2)[:, None, None]
-        damped = functools.partial(_damped_step, jacobian, secant, damping, scale, box)
-        step, gain = damped(residual)
-        step, hopeful = step * active[:, None], active
+        step, gain = _damped_step(jacobian, damping, scale, box, secant, residual)
+        hopeful = active
         if residuals is not None and (tested := wary & active).any():
-            step, fall = _corrected(residuals, damped, point, local, step, gain, tested)
-            hopeful = active & (~tested | (fall > 1e-4 * gain))
+            damped = functools.partial(_damped_step, jacobian, damping, scale, box)
+            tried = functools.partial(_corrected, residuals, damped, point, local, tested)
+            best = tried(secant)
+            if secant.any():  # In a curved valley the secant term shortens the steps needlessly.
+                plain = tried(0 * secant)
+                best = choose(plain[2] > best[2], plain, best)
+            step, gain = choose(tested, best[:2], (step, gain))
+            hopeful = active & (~tested | (best[2] > 1e-4 * gain))
+        step = step * active[:, None]
         trial = evaluate(point + step) if hopeful.any() else local
         success = np.where(hopeful & trial.finite, (local.value - trial.value) / gain, -1.0)
         accepted = active & (success > 1e-4)
@@ -202,10 +208,10 @@ def _conditional_errors(local: Local) -> np.ndarray:
 
 def _damped_step(
     jacobian: np.ndarray,
-    secant: np.ndarray,
     damping: np.ndarray,
     scale: np.ndarray,
     box: Box,
+    secant: np.ndarray,
     residual: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Levenberg-Marquardt step with a secant term, and the fall that it predicts."""
@@ -229,14 +235,13 @@ def _damped_step(
 
 def _corrected(
     residuals: Callable[[np.ndarray], np.ndarray],
-    damped: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    damped: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]],
     point: np.ndarray,
     local: Local,
-    step: np.ndarray,
-    gain: np.ndarray,
     going: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """`step`, bent to follow a curved valley, and the fall in the criterion that it brings.
+    secant: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A `damped` step bent to follow a valley, the fall predicted, and the fall that it brings.
 
     A straight step climbs the valley's side. What the residuals there have that the Jacobian did
     not predict is added to those at `point`, and the step is found again with the same Jacobian.
@@ -246,15 +251,16 @@ def _corrected(
         reached = residuals(point + step)
         return step, reached, local.value - np.square(reached).sum(-1) / 2
 
-    step, reached, fall = tried(step)
+    step, gain = damped(secant, linalg.tamed(local.residual))
+    step, reached, fall = tried(step * going[:, None])
     for _ in range(_CORRECTIONS):
         if not (going := going & np.isfinite(fall) & (fall < 0.75 * gain)).any():
             break
-        bent = damped(linalg.tamed(reached - apply(local.jacobian, step)))[0]
+        bent = damped(secant, linalg.tamed(reached - apply(local.jacobian, step)))[0]
         other = tried(choose(going, bent, step))
         better, going = going & (other[2] > fall), going & (other[2] > fall + 0.1 * gain)
         step, reached, fall = choose(better, other, (step, reached, fall))
-    return step, fall
+    return step, gain, np.where(np.isfinite(fall), fall, -np.inf)
 
 
 def _within(step: np.ndarray, matrix: np.ndarray, residual: np.ndarray, box: Box) -> np.ndarray:

@@ -10,7 +10,7 @@ FREE = np.full(2, -np.inf), np.full(2, np.inf)
 
 def residuals(points):
     x, y = points.T
-    return np.stack([100 * (y - x**2), 1 - x], -1)
+    return np.stack([10 * (y - x**2), 1 - x], -1)
 
 
 def descend(starts, **options):
@@ -19,7 +19,7 @@ def descend(starts, **options):
 
     def evaluate(points):
         asked.append(points)
-        slopes = np.array([[[-200 * x, 100], [-1, 0]] for x in points[:, 0]])
+        slopes = np.array([[[-20 * x, 10], [-1, 0]] for x in points[:, 0]])
         value, noise = np.square(residuals(points)).sum(-1) / 2, 0 * slopes + np.eye(2)
         return gauss_newton.Local(value, residuals(points), slopes, noise)
 
