@@ -1,6 +1,7 @@
 """Tracing users' functions, and compiling kernels once for each structure of problem."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 import threading
@@ -126,7 +127,8 @@ class Kernels:
         return Compiled(_programs(kernel, self._structure, *how), self._arrays, self._shapes)
 
 
-class Compiled(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Compiled:
     """A kernel with its stack of problems, which are `arrays` of these `shapes`."""
 
     programs: "_Programs"

@@ -62,4 +62,4 @@ def fetch(results: PyTree) -> PyTree:
         for counts in _open.values():
             counts.trips += 1
             counts.fetched += len(arrays)
-    return structure.unflatten(map(np.asarray, arrays))
+    return jax.tree.unflatten(structure, map(np.asarray, arrays))
