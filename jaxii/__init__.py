@@ -7,6 +7,7 @@ from jaxii import _settings, datasets, ghk, toolkit
 from jaxii.api.fits import estimate, infer, simulate, sml, snlls
 from jaxii.api.loading import load
 from jaxii.api.studies import monte_carlo, sweep
+from jaxii.auxiliary.learned.score import Learned
 from jaxii.auxiliary.likelihood import Likelihood
 from jaxii.auxiliary.logit import Logit
 from jaxii.auxiliary.moments import Moments, Statistic
@@ -52,7 +53,7 @@ from jaxii import auctions, dynamic, models
 
 _settings.on_import()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "GARCH",
     "OLS",
@@ -67,6 +68,7 @@ __all__ = [
     "ExternalModel",
     "IdentificationError",
     "IdentificationWarning",
+    "Learned",
     "Likelihood",
     "Logit",
     "MissingExtraError",

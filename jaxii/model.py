@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxii.errors import ModelError, OptionError, listing, spelled
+from jaxii.errors import ModelError, listing, spelled
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table
 from jaxii.params import Param, Params, Values, declare
@@ -87,10 +87,11 @@ class AbstractModel(eqx.Module):
         return {}
 
     def default_auxiliary(self, table: Table) -> object:
-        """The auxiliary model to use when none is given. It may add columns to `table`."""
-        raise OptionError(
-            "This model has no default auxiliary model. Pass one, such as jaxii.OLS('y ~ x')."
-        )
+        """The auxiliary model to use when none is given, or None for `Learned()`.
+
+        It may add columns to `table`.
+        """
+        return None
 
     def observed_if(self) -> Mapping[str, str]:
         """For each outcome that is seen only where a 0/1 outcome is 1, that 0/1 outcome."""

@@ -67,7 +67,8 @@ def estimate(
     Args:
         model: A `Model`, an `ExternalModel`, or one of `jaxii.models`.
         data: A pandas or polars frame, a dict of arrays, a `Panel`, a `TimeSeries` or `Targets`.
-        auxiliary: The statistics to match. A built-in model has a default.
+        auxiliary: The statistics to match. A built-in model has a default, and any other gets
+            `Learned()`.
         metric: `"wald"` matches the auxiliary estimates, `"lr"` maximises the data's auxiliary
             likelihood at the simulated ones, and `"lm"` matches the scores (EMM).
         weighting: How to weight the gaps between the statistics: `"optimal"` (by the inverse of

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxii.frames.reader import Reader
 from jaxii.frames.sample import Sample, replace
+from jaxii.simulation.structural import StructuralModel
 
 Vector = Float[Array, "statistics"]
 ByUnit = Float[Array, "statistics units"]
@@ -112,6 +113,10 @@ class Auxiliary(abc.ABC):
     @abc.abstractmethod
     def bind(self, reader: Reader) -> AuxiliaryModel:
         """Load what is needed through `reader`, check it, and return the pure functions."""
+
+    def for_model(self, structural: StructuralModel) -> "Auxiliary":
+        """What to bind for this model. Only an auxiliary that is made from the model needs it."""
+        return self
 
     @classmethod
     def bind_together(

@@ -43,7 +43,7 @@ class Stack(Auxiliary):
     def bind(self, reader: Reader) -> AuxiliaryModel:
         bound = [
             titled
-            for run in (list(run) for _, run in itertools.groupby(self._flat(), type))
+            for run in (list(run) for _, run in itertools.groupby(self.flat(), type))
             for titled in run[0].bind_together(run, reader)
         ]
         titles, members = zip(*bound, strict=True)
@@ -51,9 +51,10 @@ class Stack(Auxiliary):
             return members[0]
         return StackModel(Labels.joined([model.labels for model in members], titles), members)
 
-    def _flat(self) -> Iterator[Auxiliary]:
+    def flat(self) -> Iterator[Auxiliary]:
+        """The members, with those of inner stacks in their place."""
         for member in self.members:
-            yield from member._flat() if isinstance(member, Stack) else [member]
+            yield from member.flat() if isinstance(member, Stack) else [member]
 
 
 class StackModel(AuxiliaryModel):

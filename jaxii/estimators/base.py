@@ -63,6 +63,10 @@ class Estimator(abc.ABC):
         """The user's start or else the guess."""
         return self.guess if self.start is None else self.start
 
+    def following(self, first: "Setup") -> "Estimator":
+        """The estimator for the rest of a study, once it has checked its `first` setup."""
+        return self
+
     def seed_of(self, seed: int, replication: int) -> Seed:
         """The seed of one replication of a study."""
         return keys.integer((seed, replication), keys.Purpose.SIMULATION)

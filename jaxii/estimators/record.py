@@ -51,6 +51,7 @@ class Record:
         bounds: A row of lower and a row of upper bounds, for every parameter.
         calibration: How far every parameter (rows) moves with one standard error of each
             calibrated one (columns).
+        test: A J statistic and its degrees of freedom, if they are not those of `match`.
     """
 
     method: str
@@ -73,14 +74,19 @@ class Record:
     match: Match | None = None
     bounds: np.ndarray | None = None
     calibration: np.ndarray | None = None
+    test: tuple[float, int] | None = None
+
+    def j_statistic(self) -> tuple[float, int]:
+        """The test of the model, and its degrees of freedom."""
+        statistic, df = self.test or ((0.0, 0) if self.match is None else self.match.j_statistic())
+        return float(statistic), int(df)
 
     def replication(self) -> Replication:
         """What a study keeps of it."""
         se = np.zeros(len(self.values))
         se[list(self.layout.free)] = np.sqrt(np.abs(np.diag(self.covariance)))
-        statistic, df = (0.0, 0) if self.match is None else self.match.j_statistic()
         reason = str(failure(self.converged, se))
-        return Replication(self.values, se, float(statistic), int(df), failure=reason)
+        return Replication(self.values, se, *self.j_statistic(), failure=reason)
 
 
 def failure(converged: bool | np.ndarray, se: np.ndarray) -> np.ndarray:

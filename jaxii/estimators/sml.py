@@ -113,7 +113,7 @@ class SimulatedLikelihood(Estimator):
 class _Setup(ExtremumSetup):
     """`shape` is that of the draws: blocks of cases, utilities less one, simulations, cases."""
 
-    method = "Simulated maximum likelihood"
+    method = "simulated maximum likelihood"
     likelihood: Function
     shape: tuple[int, ...]
 

@@ -66,6 +66,9 @@ class Targets:
             raise DataError(f"The standard error of {names} must be positive.")
         self.cov = np.diag(errors**2)
 
+    def __repr__(self) -> str:
+        return f"Targets({listing(self.names)})"
+
     def redrawn(self, centre: np.ndarray, random: np.random.Generator) -> "Targets":
         """Targets drawn from the stated distribution about `centre`: independently, given `se`."""
         other, factor = copy.copy(self), linalg.square_root(self.cov)[0]

@@ -99,7 +99,8 @@ class Experiment:
         errors = []
         for number in self.candidates:
             try:
-                setup = self._set_up(number).checked(self.estimator.seed_of(self.seed, number))
+                setup = self._set_up(self.estimator, number)
+                setup = setup.checked(self.estimator.seed_of(self.seed, number))
             except ChangedError:
                 raise
             except Exception as error:
@@ -150,7 +151,8 @@ class Experiment:
 
     def one_by_one(self, numbers: Sequence[int]) -> list[Replication]:
         """`replications`, from a frame for each data set."""
-        made = {n: attempt(functools.partial(self._set_up, n), self.first.space) for n in numbers}
+        set_up = functools.partial(self._set_up, self.estimator.following(self.first))
+        made = {n: attempt(functools.partial(set_up, n), self.first.space) for n in numbers}
         ready = {number: setup for number, setup in made.items() if isinstance(setup, Setup)}
         seeds = [self.estimator.seed_of(self.seed, number) for number in ready]
         fitted = iter(self.first.fit_each(list(ready.values()), seeds, self.capacity))
@@ -166,5 +168,5 @@ class Experiment:
         kernels = compiling.Kernels(compiling.repeat(joined.simulator(), self.capacity))
         return kernels.compile(Simulator.generate), joined.space.values[joined.space.free]
 
-    def _set_up(self, number: int) -> Setup:
-        return self.estimator.set_up(self.model, self.dataset(number), self.traced)
+    def _set_up(self, estimator: Estimator, number: int) -> Setup:
+        return estimator.set_up(self.model, self.dataset(number), self.traced)

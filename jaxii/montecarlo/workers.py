@@ -55,7 +55,8 @@ def pack(experiment: Experiment, by_value: bool) -> bytes:
             if getattr(module, "__file__", None) and module.__name__ == name and is_users(name):
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        pickler.dump((dataclasses.replace(experiment, candidates=[number]), facts))
+        changes = {"estimator": experiment.estimator.following(first), "candidates": [number]}
+        pickler.dump((dataclasses.replace(experiment, **changes), facts))  # type: ignore[arg-type]
     return pickler.buffer.getvalue()
 
 

@@ -139,7 +139,7 @@ class Result:
         }
         details["Converged"] = (
             f"{state}: {record.gap:.1g} s.e. from the first-order condition after "
-            f"{record.iterations} steps"
+            f"{record.iterations} {'step' if record.iterations == 1 else 'steps'}"
         )
         details["Condition"] = f"{record.identification.condition_number:.3g}"
         if record.match is not None:
@@ -156,9 +156,7 @@ class Result:
 
     def j_test(self) -> Test:
         """The test of the over-identifying restrictions, under any metric and weighting."""
-        if self._record.match is None:
-            return Test.chi_square("J test", 0.0, 0)
-        return Test.chi_square("J test", *self._record.match.j_statistic())
+        return Test.chi_square("J test", *self._record.j_statistic())
 
     def wald_test(self, restriction: Restriction) -> Test:
         """Test a `restriction`: values by name, or a function of the parameter dict that is 0."""

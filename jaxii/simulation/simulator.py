@@ -102,9 +102,9 @@ class Simulator(eqx.Module):
         weights = data.weights if weights is None else data.weights * weights
         return replace(data, outcomes, weights=weights)
 
-    def generate(self, stream: Array, free: Array) -> dict[str, Array]:
+    def generate(self, stream: Array, free: Array, solution: Params | None = None) -> Params:
         """Exact outcomes, with NaN where the model says that they would not be observed."""
-        data, params, key = self.data, self.params(free), keys.key(stream, self.generator)
+        data, params, key = self.data, self.params(free, solution), keys.key(stream, self.generator)
         if _generates(self.model.frozen.traces.target):
             outcomes = self.model(_generate, data, params, key)
         else:  # This is `AbstractModel.generate`, from calls that a fit has traced already.

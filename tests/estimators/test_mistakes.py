@@ -73,7 +73,7 @@ def changed(column, value, rows=(3,)):
         ),
         (FRAME, jaxii.Statistic(lambda data: data["y"].mean()), r"takes \(data, weights\)"),
         (FRAME, [LINE, Moments(lambda d: {"top": d["y"] > 0.5})], "'top' have no gradient"),
-        (FRAME, None, "no default auxiliary"),
+        (FRAME, [jaxii.Learned(), jaxii.Learned()], "only once"),
         (FRAME, "y ~ x", "must be jaxii.OLS"),
     ],
 )

@@ -25,6 +25,7 @@ class Purpose(enum.IntEnum):
     COVARIATES = 3
     RESAMPLING = 4
     STARTS = 5
+    TRAINING = 6
 
 
 def stream(seed: Seed, purpose: Purpose) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxii._backend.random import keys
 from jaxii.auxiliary.base import Auxiliary, AuxiliaryModel
+from jaxii.auxiliary.learned.score import Learned
 from jaxii.auxiliary.published import PublishedModel
 from jaxii.auxiliary.stack import Stack
 from jaxii.errors import IdentificationError, ModelError, OptionError, listing
@@ -36,6 +37,7 @@ class Design(Setup):
     """An indirect inference problem, with every option resolved.
 
     Attributes:
+        members: The auxiliary models, as the user or the model described them.
         batch: How many simulations one compiled call takes.
         vectorised: How many of those it maps at once.
         in_turn: Whether a compiled call takes several data sets one after another.
@@ -45,6 +47,7 @@ class Design(Setup):
     """
 
     estimator: Options
+    members: tuple[Auxiliary, ...]
     pipeline: Pipeline
     stages: tuple[Stage, ...]
     covariance: Covariance
@@ -168,7 +171,8 @@ def build(
         options.cluster,
         traits.weighted,
     )
-    auxiliary = None if stand_in else _bind(structural, options.auxiliary)
+    members = () if stand_in else _members(structural, options.auxiliary)
+    auxiliary = _bind(structural, members) if members else None
     if targets is not None:
         auxiliary = PublishedModel.of(targets, auxiliary)
     assert auxiliary is not None
@@ -176,7 +180,8 @@ def build(
         if name in table:
             reader.load(name)
     clusters, groups = cluster_codes(reader, options.cluster)
-    _check_counts(auxiliary, structural.space, groups if targets is None else math.inf)
+    if not any(isinstance(member, Learned) for member in members):
+        _check_counts(auxiliary, structural.space, groups if targets is None else math.inf)
     simulator = structural.simulator(options.sampling)
     ratio = options.ratio if traits.smoothed else 0.0
     stages, devices = options.stages(traits, _cells(structural)), _devices(options.devices)
@@ -196,6 +201,7 @@ def build(
         structural=structural,
         clusters=clusters,
         groups=groups,
+        members=members,
         pipeline=pipeline,
         notes=notes,
         stages=stages,
@@ -275,10 +281,9 @@ def _cells(structural: StructuralModel) -> int:
     return int(np.count_nonzero(structural.reader.used))
 
 
-def _bind(structural: StructuralModel, auxiliary: object) -> AuxiliaryModel:
-    reader = structural.reader
+def _members(structural: StructuralModel, auxiliary: object) -> tuple[Auxiliary, ...]:
     if auxiliary is None:
-        auxiliary = structural.model.default_auxiliary(reader.table)
+        auxiliary = structural.model.default_auxiliary(structural.reader.table) or Learned()
     if isinstance(auxiliary, list | tuple):
         auxiliary = Stack(auxiliary)
     if not isinstance(auxiliary, Auxiliary):
@@ -286,8 +291,17 @@ def _bind(structural: StructuralModel, auxiliary: object) -> AuxiliaryModel:
             f"The auxiliary model must be jaxii.OLS(...), jaxii.Moments(...) or the like, "
             f"not {auxiliary!r}."
         )
+    members = tuple(Stack([auxiliary]).flat())
+    if sum(isinstance(member, Learned) for member in members) > 1:
+        raise OptionError("A model has one score, so a Stack takes Learned() only once.")
+    return members
+
+
+def _bind(structural: StructuralModel, members: tuple[Auxiliary, ...]) -> AuxiliaryModel:
+    reader = structural.reader
+    ready = [member.for_model(structural) for member in members]
     before, reader.needed, reader.lagged = reader.needed, {}, set()
-    bound = auxiliary.bind(reader)
+    bound = (Stack(ready) if len(ready) > 1 else ready[0]).bind(reader)
     if meaningless := reader.lagged & structural.traits.marginal:
         raise ModelError(
             f"The simulator gives each period's distribution of {listing(sorted(meaningless))}, "

@@ -12,13 +12,15 @@ from jaxii._backend import compiling, parallel
 from jaxii._backend.progress import Bar
 from jaxii._backend.random import keys
 from jaxii._backend.random.keys import Seed
+from jaxii.auxiliary.learned.score import Trained
 from jaxii.estimators import record
-from jaxii.estimators.base import Fit
+from jaxii.estimators.base import Estimator, Fit, Setup
 from jaxii.estimators.indirect import (
     batching,
     calibrated,
     descent,
     design,
+    learning,
     report,
     revision,
     schedule,
@@ -50,6 +52,11 @@ class Indirect(Options):
         options = dataclasses.replace(self, jacobian="autodiff") if released else self
         return design.build(IndirectSetup, options, model, data, traced)
 
+    def following(self, first: Setup) -> Estimator:
+        """All data sets of a study share the network that was trained on the first."""
+        members = cast(Design, first).members
+        return first.estimator if any(isinstance(one, Trained) for one in members) else self
+
     def seed_of(self, seed: int, replication: int) -> Seed:
         return seed, replication
 
@@ -67,6 +74,11 @@ class IndirectSetup(Design):
     jacobian: np.ndarray | None = None
 
     def fit(self, seed: Seed, bar: Bar | None = None) -> Fit:
+        if learning.is_wanted(self):
+            trained, lesson = learning.learn(self, seed, bar or Bar())
+            fit = trained.fit(seed, bar)
+            made, more = learning.review(lesson, fit.record, seed)
+            return dataclasses.replace(fit, record=made, warnings=(*fit.warnings, *more))
         criterion = schedule.begin(self, _streams([seed]), bar=bar, ahead=True)
         criterion, start = revision.prepare(criterion)
         criterion, found = revision.estimate(criterion, start, diagnose=True)
@@ -91,6 +103,10 @@ class IndirectSetup(Design):
             criterion.engine.jacobian = self.jacobian
         return criterion
 
+    def trained(self, seed: Seed) -> Self:
+        """The same with its score learned, if that is still to be done."""
+        return learning.learn(self, seed, Bar())[0] if learning.is_wanted(self) else self
+
     def unscheduled(self) -> Self:
         """The same with the default schedule."""
         estimator = dataclasses.replace(self.estimator, schedule=None)
@@ -100,7 +116,7 @@ class IndirectSetup(Design):
 
     @parallel.one_blas_thread()
     def checked(self, seed: Seed) -> Self:
-        criterion, start = revision.prepare(self.criterion(seed))
+        criterion, start = revision.prepare(self.trained(seed).criterion(seed))
         if self.structural.traits.solves and self.smoothed:  # Only a fit shows a noisy Jacobian.
             criterion = revision.estimate(criterion, start, diagnose=True)[0]
         return cast(Self, criterion.design)

@@ -13,10 +13,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxii._backend import digest, files, memory, parallel
+from jaxii.auxiliary.learned.sampler import Run
 from jaxii.errors import StorageError
 from jaxii.estimators.indirect.differences import DifferenceEngine
 from jaxii.estimators.indirect.pipeline import Pipeline
 from jaxii.simulation.external import Columns, Runner
+from jaxii.simulation.structural import StructuralModel
 
 KIND, VERSION = "jaxii evaluations", 1
 _KEPT_BYTES = 512 * memory.MIB
@@ -173,6 +175,29 @@ class ExternalEngine(DifferenceEngine):
             self._store / name, KIND, VERSION, {"shape": array.shape, "bytes": encoded}
         )
         return array
+
+
+def run_on(structural: StructuralModel, executor: object) -> Run:
+    """The runner's `run`, on an executor if there is one. Where it fails, outcomes are NaN."""
+    import cloudpickle
+
+    runner = structural.runner
+    assert runner is not None
+    pool, workers = (None, 1) if executor is None else parallel.executor_of(executor)
+    packed = b"" if pool is None else cloudpickle.dumps(runner.portable())
+
+    def run(values: np.ndarray, stream: np.ndarray, numbers: range) -> list[Columns]:
+        parts = [own.tolist() for own in np.array_split(numbers, min(workers, len(numbers)))]
+        if pool is None:
+            made = [_attempt(runner, values, stream, own) for own in parts]
+        else:
+            sent = [pool.submit(_remote, packed, values, stream, own) for own in parts]
+            made = [future.result() for future in sent]
+        if any(isinstance(part, str) for part in made):
+            return [structural.cleaned(None)] * len(numbers)
+        return [one for part in made if not isinstance(part, str) for one in part]
+
+    return run
 
 
 def _open(path: Path, identity: dict[str, object]) -> Path:

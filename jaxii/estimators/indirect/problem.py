@@ -18,6 +18,7 @@ from jaxii.frames.table import as_table
 from jaxii.inference.covariance import Covariance
 from jaxii.model import AbstractModel
 from jaxii.params import Params, Values
+from jaxii.simulation.external import ExternalModel
 
 
 class Problem:
@@ -71,7 +72,9 @@ class Problem:
         seed: int = 0,
     ):
         options = {k: v for k, v in locals().items() if k not in ("self", "model", "data", "seed")}
-        criterion = Indirect(**options).set_up(model, as_table(data)).criterion(seed)
+        jacobian = "auto" if isinstance(model, ExternalModel) else "autodiff"
+        setup = Indirect(**options, jacobian=jacobian).set_up(model, as_table(data))
+        criterion = setup.trained(seed).criterion(seed)
         preflight.check_observed(criterion)
         self._open(criterion)
 

@@ -64,7 +64,7 @@ def describe(
             *design.notes,
             *fits.notes,
             *_notes(criterion, start, match),
-            *_rejection(design, match),
+            *rejection(design, match),
         ),
         bounds=np.stack([design.space.lower, design.space.upper]),
         statistics=design.names,
@@ -183,7 +183,7 @@ def _undefined_warnings(criterion: Criterion, fits: Estimates) -> list[Estimatio
     return [SimulationWarning(text)] if len(names) else []
 
 
-def _rejection(design: Design, match: Match) -> list[str]:
+def rejection(design: Design, match: Match) -> list[str]:
     test = Test.chi_square("J test", *match.j_statistic())
     if not test.pvalue < 0.05:
         return []

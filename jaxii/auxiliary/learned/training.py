@@ -1,0 +1,382 @@
+"""Training a network to be the score, while moving toward the estimate.
+
+Near θ the score s minimises ½·tr E[Var(s | x)] − tr ∂E[s]/∂θ′. Independent simulations of one unit
+give the variance, and simulations a step either side of θ, on common draws, give the derivative.
+
+A unit here is a row, a panel's unit, or a window of a long history. Distances between parameter
+values are in the standard errors that one such unit would give.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, PyTree
+
+from jaxii._backend.progress import Bar
+from jaxii.auxiliary.learned.inputs import Encoding
+from jaxii.auxiliary.learned.network import Network
+from jaxii.auxiliary.learned.sampler import Sampler
+from jaxii.errors import ModelError, listing
+from jaxii.numerics import linalg
+from jaxii.numerics.linalg import Numbers
+
+DISTANCE = 0.35  # of a step. A longer one has less noise, and more bias.
+WINDOW = 100  # periods
+_BEND = 0.12  # how far the mean of a step's two ends may lie from its middle
+_REACH = 3.0  # steps, the longest move toward the data
+_ROUNDS, _MOVING, _MOST_WARM_UPS = 12, 6, 12
+_BATCH_CELLS, _ROUND_BATCHES, _SURVEY_BATCHES = 2048, 200, 96
+_EXTERNAL_SAMPLES = 32  # in a round, for each side of θ
+_RATE = 0.01
+_CAUTIONS = (1.0, 0.1, 0.01, 1e-3, 1e-4)
+
+
+class Pool(NamedTuple):
+    """Batches of units. `outcomes` has axes batch, period, direction, side, unit and outcome.
+
+    The sides are a step ahead, a step behind and, for a survey, the point itself.
+    """
+
+    outcomes: np.ndarray
+    observed: np.ndarray
+    known: np.ndarray
+    covariates: np.ndarray
+    weights: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """What a pool that the network has not seen shows of its features, for one unit.
+
+    Attributes:
+        shifts: For each half of the pool, how far each step moves their mean.
+        bends: For each half, how far the mean of each step's ends is from its middle.
+        covariance: Their covariance, given the covariates.
+        gap: Their observed less their simulated mean.
+    """
+
+    shifts: np.ndarray
+    bends: np.ndarray
+    covariance: np.ndarray
+    gap: np.ndarray
+
+    def improved(self, head: np.ndarray, caution: float) -> np.ndarray:
+        """The `head` after a Newton step, which with no `caution` gives the best on this pool."""
+        variances = np.diag(self.covariance)
+        moving = variances > 1e-9 * variances.max()
+        whitener = linalg.whitener(self.covariance + caution * np.diag(variances), moving)
+        slope = self.shifts.mean(0).T / DISTANCE - self.covariance @ head
+        return head + whitener.T @ (whitener @ slope)
+
+    def through(self, head: np.ndarray) -> "Survey":
+        """The same for the network's outputs, made uncorrelated and of unit variance."""
+        covariance = head.T @ self.covariance @ head
+        head = head @ linalg.whitener(covariance, linalg.independent(covariance, 1e-8)).T
+        return Survey(
+            self.shifts @ head, self.bends @ head, np.eye(len(covariance)), self.gap @ head
+        )
+
+    @property
+    def information(self) -> np.ndarray:
+        """That about the steps, once `through` a head. Two halves keep noise from adding to it."""
+        product = self.shifts[0] @ self.shifts[1].T
+        return (product + product.T) / 2
+
+    @property
+    def precision(self) -> float:
+        """Minus the mean logarithm of the standard errors along the principal axes."""
+        return float(np.log(np.linalg.eigvalsh(self.information).clip(1e-6)).mean() / 2)
+
+
+@dataclasses.dataclass(frozen=True)
+class Training:
+    """A trained network, and how it went.
+
+    Attributes:
+        point: The parameters near which it was last trained.
+        steps: A column for each direction in which it learned the score there.
+        gain: The share by which the last half of the training cut the typical standard error.
+        ranges: The least and the greatest value of each outcome in the last simulations.
+        units: How many units the data have.
+    """
+
+    network: Network
+    point: np.ndarray
+    steps: np.ndarray
+    gain: float
+    ranges: np.ndarray
+    units: int
+
+
+def count_units(sampler: Sampler) -> int:
+    """How many units the data have."""
+    return len(_windows(sampler.known()))
+
+
+class Trainer:
+    """Holds the point, the steps and the network while they change."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        encoding: Encoding,
+        covariates: np.ndarray,
+        point: np.ndarray,
+        sizes: np.ndarray,
+        seed: int,
+    ):
+        self.sampler, self.encoding, self.point, self.last = sampler, encoding, point, point
+        self.steps, self.random = np.diag(DISTANCE * sizes), np.random.default_rng(seed)
+        self.data = sampler.observed(), sampler.known(), covariates, sampler.weights
+        self.windows, self.length = _windows(self.data[1]), min(sampler.shape[0], WINDOW)
+        # A variance needs several simulations of a unit, however few the parameters.
+        self.directions = np.tile(np.arange(len(point)), 2 if len(point) < 3 else 1)
+        self.batch = max(_BATCH_CELLS // (2 * min(len(self.directions), 12) * self.length), 2)
+        inputs = jax.eval_shape(encoding, *self.data[:3])[0].shape[-1]
+        self.network = _network(
+            inputs,
+            len(sampler.names),
+            covariates.shape[-1],
+            sampler.histories,
+            jax.random.key(seed),
+        )
+
+    def run(self, steps: int, moves: bool, bar: Bar) -> Training:
+        """Find steps of the right length, and then take so many `steps` of training."""
+        for _ in range(_MOST_WARM_UPS):
+            survey = self._survey(self._pool(_SURVEY_BATCHES, 3))
+            blank = np.zeros_like(survey.shifts[0].T)
+            change, left = self._adjust(survey.through(survey.improved(blank, 1e-3)), moves)
+            # A head with large weights that cancel would not survive the first steps of training.
+            self._set_head(survey.improved(blank, 0.1) @ change)
+            if left < 1 and np.abs(np.log(np.linalg.svd(change)[1])).max() < 0.3:
+                break
+        state, done, kept = _optimizer().init(self.network), 0, []
+        for number in range(_ROUNDS):
+            bar.set_postfix_str(f"learning the score, {number / _ROUNDS:.0%}", refresh=False)
+            if 0 < number < _MOVING:
+                head = np.asarray(self.network.head, float)
+                survey = self._survey(self._pool(_SURVEY_BATCHES, 3))
+                self._set_head(
+                    head @ self._adjust(survey.through(survey.improved(head, 0.01)), moves)[0]
+                )
+            else:
+                kept.append(self.network)
+            while done < steps * (number + 1) // _ROUNDS:
+                count = min(steps * (number + 1) // _ROUNDS - done, _ROUND_BATCHES)
+                share = (done + np.arange(count)) / steps
+                rates = _RATE * np.minimum(share * 30 + 0.02, 1) * (1 + np.cos(np.pi * share)) / 2
+                made, pool = self.sampler.made, self._pool(count, 2)
+                self.network, state = _descend(
+                    self.network, state, self.encoding, pool, rates, self.emphasis
+                )
+                bar.update(self.sampler.made - made)
+                done += count
+        return self._best([kept[1], self.network])
+
+    def _best(self, networks: list[Network]) -> Training:
+        """The network and the head with the most information on fresh simulations."""
+        fitting, held = ([self._pool(_SURVEY_BATCHES, 3) for _ in range(n)] for n in (4, 2))
+        found = []
+        for self.network in networks:
+            survey, fresh = self._survey(*fitting), self._survey(*held)
+            trained = np.asarray(self.network.head, float)
+            heads = [trained, *(survey.improved(trained, caution) for caution in _CAUTIONS)]
+            sizes = [fresh.through(head).precision for head in heads]
+            self._set_head(heads[int(np.argmax(sizes))])
+            found.append((max(sizes), self.network))
+        seen = [np.where(pool.known[:, :, None, None], pool.outcomes, np.nan) for pool in held]
+        flat = np.reshape(seen, (-1, len(self.sampler.names)))
+        ranges = np.stack([np.fmin.reduce(flat), np.fmax.reduce(flat)])
+        most, best = max(found, key=lambda pair: pair[0])
+        gain = 1 - np.exp(found[0][0] - most)
+        return Training(best, self.point, self.steps, float(gain), ranges, len(self.windows))
+
+    def _set_head(self, head: np.ndarray) -> None:
+        self.network = eqx.tree_at(lambda n: n.head, self.network, jnp.asarray(head, jnp.float32))
+
+    def _adjust(self, survey: Survey, moves: bool) -> tuple[np.ndarray, float]:
+        """Move toward the data, and make the steps equally long and their effects uncorrelated.
+
+        Returns the matrix that multiplied the steps, and how many steps away the data were.
+        """
+        slopes, size = survey.shifts.mean(0), len(self.point)
+        move = np.linalg.solve(
+            slopes @ slopes.T + 0.05 * DISTANCE**2 * np.eye(size), slopes @ survey.gap
+        )
+        left = float(np.linalg.norm(move)) * moves
+        if moves:
+            lower, upper = self.sampler.structural.space.bounds
+            # Steps need room, so the point stays a standard error or two from a bound.
+            margin = (
+                1.5 * np.linalg.norm(self.steps, axis=1) / DISTANCE / math.sqrt(len(self.windows))
+            )
+            below, above = (
+                np.maximum(np.minimum(0.6 * room, room - margin), 0)
+                for room in (self.point - lower, upper - self.point)
+            )
+            move = self.steps @ move * min(_REACH / max(left, 1e-9), 1)
+            self.last, self.point = self.point, self.point + np.clip(move, -below, above)
+        information = survey.information / DISTANCE**2
+        bends = np.sqrt((survey.bends[0] * survey.bends[1]).sum(-1).clip(0)) / _BEND
+        lengths, axes = np.linalg.eigh(
+            information + np.diag((bends - np.diag(information)).clip(0))
+        )
+        change = axes / np.sqrt(lengths.clip(1 / 6, 25)) @ axes.T
+        change = change * self._room(self.steps @ change)
+        self.steps = self.steps @ change
+        self.emphasis = 1 / np.diag(change.T @ information @ change).clip(0.1, 1)
+        return change, left
+
+    def _room(self, steps: np.ndarray) -> np.ndarray:
+        """The share of each step that keeps well within the bounds."""
+        lower, upper = self.sampler.structural.space.bounds
+        room = np.minimum(self.point - lower, upper - self.point)
+        return 1 / np.maximum((np.abs(steps) / (0.5 * room[:, None])).max(0), 1)
+
+    def _pool(self, batches: int, sides: int) -> Pool:
+        sampler, total = self.sampler, batches * self.batch
+        self.steps = self.steps * self._room(self.steps)
+        count = math.ceil(total / len(self.windows))
+        if sampler.structural.runner is not None:  # Its simulations are dear, and serve again.
+            count = min(count, math.ceil(_EXTERNAL_SAMPLES / len(self.directions)))
+        places = np.arange(total).reshape(batches, 1, -1)
+        starts, units = np.moveaxis(
+            self.random.permutation(self.windows)[places % len(self.windows)], -1, 0
+        )
+        cells = starts + np.arange(self.length)[:, None], units
+        picks = (places // len(self.windows) % count, *cells)
+        outcomes = [self._sides(direction, sides, count, picks) for direction in self.directions]
+        return Pool(np.stack(outcomes, 2), *(part[cells] for part in self.data))
+
+    def _sides(
+        self, direction: int, sides: int, count: int, picks: tuple[np.ndarray, ...]
+    ) -> np.ndarray:
+        """Units simulated either side of the point. Where the model fails, the step is cut."""
+        seed, known = int(self.random.integers(2**62)), self.data[1]
+        for _ in range(20):
+            ends = [self.point + sign * self.steps[:, direction] for sign in (1, -1, 0)[:sides]]
+            samples = [self.sampler.simulate(end, seed, count) for end in ends]
+            if all(self._defined(one, known) for one in samples):
+                return np.stack([one[picks] for one in samples], 2)
+            self.steps[:, direction] /= 2
+            self.point = (self.point + self.last) / 2
+        at = zip(self.sampler.structural.space.free_labels, self.point, strict=True)
+        raise ModelError(
+            f"The simulator returns NaN or infinity near {listing(f'{k}={v:.4g}' for k, v in at)}, "
+            "where the score is to be learned. Bound the parameters with jaxii.Param."
+        )
+
+    def _defined(self, samples: np.ndarray, known: np.ndarray) -> bool:
+        lost = ~(np.abs(samples) < 1e30) & known
+        for place, gate in enumerate(self.sampler.gates):
+            if gate is not None:
+                lost[..., place] &= samples[..., gate] > 0
+        if self.sampler.structural.traits.weighted:  # A row that is NaN was not sampled.
+            return not np.isinf(samples).any() and lost.sum() < len(samples) * known.sum()
+        return not lost.any()
+
+    def _survey(self, *pools: Pool) -> Survey:
+        parts = zip(*(_measure(self.network, self.encoding, pool) for pool in pools), strict=True)
+        shifts, bends, covariance, gap = (np.mean(part, 0, float) for part in parts)
+        by_direction = (2, -1, len(self.point), shifts.shape[-1])
+        return Survey(
+            shifts.reshape(by_direction).mean(1),
+            bends.reshape(by_direction).mean(1),
+            covariance,
+            gap,
+        )
+
+
+_network = eqx.filter_jit(lambda *arguments: Network(*arguments))
+
+
+def _windows(known: np.ndarray) -> np.ndarray:
+    """The first period and the unit of each window that has an outcome."""
+    periods, length = len(known), min(len(known), WINDOW)
+    starts = np.linspace(0, periods - length, math.ceil(periods / length)).round().astype(int)
+    used = np.stack([known[start : start + length].any((0, 2)) for start in starts])
+    places, units = np.nonzero(used)
+    return np.column_stack([starts[places], units])
+
+
+def _totals(
+    network: Network, encoding: Encoding, outcomes: Numbers, batch: Pool
+) -> tuple[Array, Array]:
+    """Each unit's features, summed over its cells, and how many cells it has."""
+    inputs, present = encoding(
+        outcomes, batch.known[:, None, None], batch.covariates[:, None, None]
+    )
+    features = network.features(inputs.reshape(len(inputs), -1, inputs.shape[-1]))
+    features = features.reshape(*present.shape, -1) * present[..., None]
+    return features.sum(0), present.sum(0)[..., None]
+
+
+def _loss(network: Network, encoding: Encoding, batch: Pool, emphasis: Array) -> Array:
+    """The criterion, in which a step that had to be short counts for as much as the others."""
+    totals, sizes = _totals(network, encoding, batch.outcomes, batch)
+    scores = totals @ network.head
+    level = scores.mean(0, keepdims=True)
+    scores = scores - sizes * scores.sum((0, 1, 2)) / sizes.sum()  # The statistic is a mean.
+    own = np.tile(np.eye(scores.shape[-1], dtype=np.float32), (len(scores) // scores.shape[-1], 1))
+    slope = (own * (scores[:, 0] - scores[:, 1]).mean(1)).sum(0) / own.sum(0) / (2 * DISTANCE)
+    variance = scores.var(0, ddof=1).mean((0, 1))
+    # A true score has mean zero given the covariates, which the variance alone leaves open.
+    each = variance / 2 - slope + 0.02 * jnp.square(level).mean((0, 1, 2))
+    return each @ emphasis.astype(jnp.float32)
+
+
+def _optimizer() -> optax.GradientTransformation:
+    return optax.chain(
+        optax.clip_by_global_norm(10.0),
+        optax.contrib.muon(1.0, beta=0.9, adam_b2=0.99),
+        optax.scale(-1),
+    )
+
+
+@eqx.filter_jit
+def _descend(
+    network: Network,
+    state: PyTree,
+    encoding: Encoding,
+    pool: Pool,
+    rates: Numbers,
+    emphasis: Numbers,
+) -> tuple[Network, PyTree]:
+    def step(now: tuple[Network, PyTree], given: tuple[Pool, Array]) -> tuple[PyTree, None]:
+        (network, state), (batch, rate) = now, given
+        change, state = _optimizer().update(
+            jax.grad(_loss)(network, encoding, batch, emphasis), state, network
+        )
+        return (jax.tree.map(lambda old, by: old - rate * by, network, change), state), None
+
+    return jax.lax.scan(step, (network, state), (pool, rates.astype(jnp.float32)))[0]
+
+
+@eqx.filter_jit
+def _measure(network: Network, encoding: Encoding, pool: Pool) -> tuple[Array, ...]:
+    def one(batch: Pool) -> tuple[Array, ...]:
+        totals, sizes = _totals(network, encoding, batch.outcomes, batch)
+        level = totals[:, 2].sum((0, 1)) / sizes[:, 2].sum()
+        ahead, behind, middle = jnp.moveaxis(totals - sizes * level, 1, 0)
+        seen, count = _totals(network, encoding, batch.observed[:, None, None], batch)
+        weights = (batch.weights * batch.known.any(-1)).sum(0) / batch.known.any(-1).sum(0)
+        gap = weights @ ((seen - count * level)[0, 0] - middle.mean(0)) / len(weights)
+        apart = (ahead - ahead.mean(0)).reshape(-1, ahead.shape[-1])
+        covariance = apart.T @ apart / ((len(ahead) - 1) * len(weights))
+        return (
+            (ahead - behind).mean(1) / 2,
+            ((ahead + behind) / 2 - middle).mean(1),
+            covariance,
+            gap,
+        )
+
+    shifts, bends, covariance, gap = jax.lax.map(one, pool)
+    halves = (part.reshape(2, -1, *part.shape[1:]).mean(1) for part in (shifts, bends))
+    return *halves, covariance.mean(0), gap.mean(0)
