@@ -10,6 +10,7 @@ import pandas as pd
 import jaxii
 from jaxii import _settings
 from jaxii._backend import compiling
+from jaxii.frames import reader
 
 
 def normal(key, data):
@@ -82,6 +83,7 @@ def as_accelerator():
 
     with (
         mock.patch.object(jax, "default_backend", lambda: "gpu"),
+        mock.patch.object(reader, "_own_traces", {}),  # Those of built-in models suit the CPU.
         mock.patch.object(compiling.Compiled, "__call__", noted),
     ):
         yield calls
