@@ -150,8 +150,8 @@ def identification_warnings(found: Identification) -> list[EstimationWarning]:
     if found.noise_share:
         remedy = (
             f"There, {min(found.noise_share, 1):.0%} of the apparent information is simulation "
-            f"noise, so the standard errors are too small. Raise simulations or smoothing, or pass "
-            f"jacobian='differences'. {remedy}"
+            f"noise, so the standard errors are too small. Raise simulations or, with autodiff, "
+            f"raise smoothing or pass jacobian='differences'. {remedy}"
         )
     return [IdentificationWarning(f"Not identified, or only weakly. {found} {remedy}")]
 

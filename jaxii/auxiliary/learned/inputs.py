@@ -161,7 +161,7 @@ class Encoding(eqx.Module):
         return cls(scales, slopes, tails, values, owners, sampler.histories)
 
     def __call__(self, outcomes: Numbers, known: Numbers, covariates: Numbers) -> tuple[Array, ...]:
-        """The inputs, which begin with surprises, their sizes and levels; and the cells with any."""
+        """The inputs (surprises, their sizes and levels come first), and the cells with any."""
         levels, present = self.scales(jnp, outcomes, known)
         terms, later = _terms(jnp, levels, present, covariates, self.histories)
         surprises = terms @ self.slopes[0]

@@ -1,32 +1,25 @@
 """Training a network to be the score, while moving toward the estimate.
 
-Near θ the score s minimises ½·tr E[Var(s | x)] − tr ∂E[s]/∂θ′. Independent simulations of one unit
-give the variance, and simulations a step either side of θ, on common draws, give the derivative.
-
 A unit here is a row, a panel's unit, or a window of a long history. Distances between parameter
 values are in the standard errors that one such unit would give.
 """
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, PyTree
 
 from jaxii._backend.progress import Bar
+from jaxii.auxiliary.learned import criterion
+from jaxii.auxiliary.learned.criterion import DISTANCE, Pool, Survey
 from jaxii.auxiliary.learned.inputs import Encoding
 from jaxii.auxiliary.learned.network import Network
 from jaxii.auxiliary.learned.sampler import Sampler
 from jaxii.errors import ModelError, listing
-from jaxii.numerics import linalg
-from jaxii.numerics.linalg import Numbers
 
-DISTANCE = 0.35  # of a step. A longer one has less noise, and more bias.
 WINDOW = 100  # periods
 _BEND = 0.12  # how far the mean of a step's two ends may lie from its middle
 _REACH = 3.0  # steps, the longest move toward the data
@@ -37,81 +30,22 @@ _RATE = 0.01
 _CAUTIONS = (1.0, 0.1, 0.01, 1e-3, 1e-4)
 
 
-class Pool(NamedTuple):
-    """Batches of units. `outcomes` has axes batch, period, direction, side, unit and outcome.
-
-    The sides are a step ahead, a step behind and, for a survey, the point itself.
-    """
-
-    outcomes: np.ndarray
-    observed: np.ndarray
-    known: np.ndarray
-    covariates: np.ndarray
-    weights: np.ndarray
-
-
-@dataclasses.dataclass(frozen=True)
-class Survey:
-    """What a pool that the network has not seen shows of its features, for one unit.
-
-    Attributes:
-        shifts: For each half of the pool, how far each step moves their mean.
-        bends: For each half, how far the mean of each step's ends is from its middle.
-        covariance: Their covariance, given the covariates.
-        gap: Their observed less their simulated mean.
-    """
-
-    shifts: np.ndarray
-    bends: np.ndarray
-    covariance: np.ndarray
-    gap: np.ndarray
-
-    def improved(self, head: np.ndarray, caution: float) -> np.ndarray:
-        """The `head` after a Newton step, which with no `caution` gives the best on this pool."""
-        variances = np.diag(self.covariance)
-        moving = variances > 1e-9 * variances.max()
-        whitener = linalg.whitener(self.covariance + caution * np.diag(variances), moving)
-        slope = self.shifts.mean(0).T / DISTANCE - self.covariance @ head
-        return head + whitener.T @ (whitener @ slope)
-
-    def through(self, head: np.ndarray) -> "Survey":
-        """The same for the network's outputs, made uncorrelated and of unit variance."""
-        covariance = head.T @ self.covariance @ head
-        head = head @ linalg.whitener(covariance, linalg.independent(covariance, 1e-8)).T
-        return Survey(
-            self.shifts @ head, self.bends @ head, np.eye(len(covariance)), self.gap @ head
-        )
-
-    @property
-    def information(self) -> np.ndarray:
-        """That about the steps, once `through` a head. Two halves keep noise from adding to it."""
-        product = self.shifts[0] @ self.shifts[1].T
-        return (product + product.T) / 2
-
-    @property
-    def precision(self) -> float:
-        """Minus the mean logarithm of the standard errors along the principal axes."""
-        return float(np.log(np.linalg.eigvalsh(self.information).clip(1e-6)).mean() / 2)
-
-
 @dataclasses.dataclass(frozen=True)
 class Training:
     """A trained network, and how it went.
 
     Attributes:
         point: The parameters near which it was last trained.
-        steps: A column for each direction in which it learned the score there.
+        distances: Takes a change in the parameters there to one in a unit's standard errors.
         gain: The share by which the last half of the training cut the typical standard error.
         ranges: The least and the greatest value of each outcome in the last simulations.
-        units: How many units the data have.
     """
 
     network: Network
     point: np.ndarray
-    steps: np.ndarray
+    distances: np.ndarray
     gain: float
     ranges: np.ndarray
-    units: int
 
 
 def count_units(sampler: Sampler) -> int:
@@ -120,7 +54,14 @@ def count_units(sampler: Sampler) -> int:
 
 
 class Trainer:
-    """Holds the point, the steps and the network while they change."""
+    """Holds what changes in training.
+
+    Attributes:
+        point: The parameters at which the score is being learned, and `last` those before them.
+        steps: A column for each direction in which it is learned. They begin as `sizes`, which
+            are one unit's standard errors, roughly.
+        emphasis: The weight of each direction in the criterion.
+    """
 
     def __init__(
         self,
@@ -133,6 +74,7 @@ class Trainer:
     ):
         self.sampler, self.encoding, self.point, self.last = sampler, encoding, point, point
         self.steps, self.random = np.diag(DISTANCE * sizes), np.random.default_rng(seed)
+        self.emphasis = np.ones(len(point))
         self.data = sampler.observed(), sampler.known(), covariates, sampler.weights
         self.windows, self.length = _windows(self.data[1]), min(sampler.shape[0], WINDOW)
         # A variance needs several simulations of a unit, however few the parameters.
@@ -157,46 +99,47 @@ class Trainer:
             self._set_head(survey.improved(blank, 0.1) @ change)
             if left < 1 and np.abs(np.log(np.linalg.svd(change)[1])).max() < 0.3:
                 break
-        state, done, kept = _optimizer().init(self.network), 0, []
+        state, done = criterion.optimizer().init(self.network), 0
         for number in range(_ROUNDS):
             bar.set_postfix_str(f"learning the score, {number / _ROUNDS:.0%}", refresh=False)
             if 0 < number < _MOVING:
                 head = np.asarray(self.network.head, float)
                 survey = self._survey(self._pool(_SURVEY_BATCHES, 3))
-                self._set_head(
-                    head @ self._adjust(survey.through(survey.improved(head, 0.01)), moves)[0]
-                )
-            else:
-                kept.append(self.network)
+                change, _ = self._adjust(survey.through(survey.improved(head, 0.01)), moves)
+                self._set_head(head @ change)
+            elif number == _MOVING:
+                halfway = self.network
             while done < steps * (number + 1) // _ROUNDS:
                 count = min(steps * (number + 1) // _ROUNDS - done, _ROUND_BATCHES)
                 share = (done + np.arange(count)) / steps
                 rates = _RATE * np.minimum(share * 30 + 0.02, 1) * (1 + np.cos(np.pi * share)) / 2
                 made, pool = self.sampler.made, self._pool(count, 2)
-                self.network, state = _descend(
+                self.network, state = criterion.descend(
                     self.network, state, self.encoding, pool, rates, self.emphasis
                 )
                 bar.update(self.sampler.made - made)
                 done += count
-        return self._best([kept[1], self.network])
+        return self._best([halfway, self.network])
 
     def _best(self, networks: list[Network]) -> Training:
         """The network and the head with the most information on fresh simulations."""
-        fitting, held = ([self._pool(_SURVEY_BATCHES, 3) for _ in range(n)] for n in (4, 2))
+        # A step moves a row with extreme covariates very far, so the last ones are shorter.
+        distances, self.steps = DISTANCE * np.linalg.inv(self.steps), self.steps / 2
+        fitting, held = ([self._pool(_SURVEY_BATCHES, 3) for _ in range(n)] for n in (6, 2))
         found = []
         for self.network in networks:
             survey, fresh = self._survey(*fitting), self._survey(*held)
-            trained = np.asarray(self.network.head, float)
+            trained = np.asarray(self.network.head, float) / 2
             heads = [trained, *(survey.improved(trained, caution) for caution in _CAUTIONS)]
             sizes = [fresh.through(head).precision for head in heads]
-            self._set_head(heads[int(np.argmax(sizes))])
+            self._set_head(2 * heads[int(np.argmax(sizes))])
             found.append((max(sizes), self.network))
         seen = [np.where(pool.known[:, :, None, None], pool.outcomes, np.nan) for pool in held]
         flat = np.reshape(seen, (-1, len(self.sampler.names)))
         ranges = np.stack([np.fmin.reduce(flat), np.fmax.reduce(flat)])
         most, best = max(found, key=lambda pair: pair[0])
         gain = 1 - np.exp(found[0][0] - most)
-        return Training(best, self.point, self.steps, float(gain), ranges, len(self.windows))
+        return Training(best, self.point, distances, float(gain), ranges)
 
     def _set_head(self, head: np.ndarray) -> None:
         self.network = eqx.tree_at(lambda n: n.head, self.network, jnp.asarray(head, jnp.float32))
@@ -283,7 +226,9 @@ class Trainer:
         return not lost.any()
 
     def _survey(self, *pools: Pool) -> Survey:
-        parts = zip(*(_measure(self.network, self.encoding, pool) for pool in pools), strict=True)
+        parts = zip(
+            *(criterion.measure(self.network, self.encoding, pool) for pool in pools), strict=True
+        )
         shifts, bends, covariance, gap = (np.mean(part, 0, float) for part in parts)
         by_direction = (2, -1, len(self.point), shifts.shape[-1])
         return Survey(
@@ -304,79 +249,3 @@ def _windows(known: np.ndarray) -> np.ndarray:
     used = np.stack([known[start : start + length].any((0, 2)) for start in starts])
     places, units = np.nonzero(used)
     return np.column_stack([starts[places], units])
-
-
-def _totals(
-    network: Network, encoding: Encoding, outcomes: Numbers, batch: Pool
-) -> tuple[Array, Array]:
-    """Each unit's features, summed over its cells, and how many cells it has."""
-    inputs, present = encoding(
-        outcomes, batch.known[:, None, None], batch.covariates[:, None, None]
-    )
-    features = network.features(inputs.reshape(len(inputs), -1, inputs.shape[-1]))
-    features = features.reshape(*present.shape, -1) * present[..., None]
-    return features.sum(0), present.sum(0)[..., None]
-
-
-def _loss(network: Network, encoding: Encoding, batch: Pool, emphasis: Array) -> Array:
-    """The criterion, in which a step that had to be short counts for as much as the others."""
-    totals, sizes = _totals(network, encoding, batch.outcomes, batch)
-    scores = totals @ network.head
-    level = scores.mean(0, keepdims=True)
-    scores = scores - sizes * scores.sum((0, 1, 2)) / sizes.sum()  # The statistic is a mean.
-    own = np.tile(np.eye(scores.shape[-1], dtype=np.float32), (len(scores) // scores.shape[-1], 1))
-    slope = (own * (scores[:, 0] - scores[:, 1]).mean(1)).sum(0) / own.sum(0) / (2 * DISTANCE)
-    variance = scores.var(0, ddof=1).mean((0, 1))
-    # A true score has mean zero given the covariates, which the variance alone leaves open.
-    each = variance / 2 - slope + 0.02 * jnp.square(level).mean((0, 1, 2))
-    return each @ emphasis.astype(jnp.float32)
-
-
-def _optimizer() -> optax.GradientTransformation:
-    return optax.chain(
-        optax.clip_by_global_norm(10.0),
-        optax.contrib.muon(1.0, beta=0.9, adam_b2=0.99),
-        optax.scale(-1),
-    )
-
-
-@eqx.filter_jit
-def _descend(
-    network: Network,
-    state: PyTree,
-    encoding: Encoding,
-    pool: Pool,
-    rates: Numbers,
-    emphasis: Numbers,
-) -> tuple[Network, PyTree]:
-    def step(now: tuple[Network, PyTree], given: tuple[Pool, Array]) -> tuple[PyTree, None]:
-        (network, state), (batch, rate) = now, given
-        change, state = _optimizer().update(
-            jax.grad(_loss)(network, encoding, batch, emphasis), state, network
-        )
-        return (jax.tree.map(lambda old, by: old - rate * by, network, change), state), None
-
-    return jax.lax.scan(step, (network, state), (pool, rates.astype(jnp.float32)))[0]
-
-
-@eqx.filter_jit
-def _measure(network: Network, encoding: Encoding, pool: Pool) -> tuple[Array, ...]:
-    def one(batch: Pool) -> tuple[Array, ...]:
-        totals, sizes = _totals(network, encoding, batch.outcomes, batch)
-        level = totals[:, 2].sum((0, 1)) / sizes[:, 2].sum()
-        ahead, behind, middle = jnp.moveaxis(totals - sizes * level, 1, 0)
-        seen, count = _totals(network, encoding, batch.observed[:, None, None], batch)
-        weights = (batch.weights * batch.known.any(-1)).sum(0) / batch.known.any(-1).sum(0)
-        gap = weights @ ((seen - count * level)[0, 0] - middle.mean(0)) / len(weights)
-        apart = (ahead - ahead.mean(0)).reshape(-1, ahead.shape[-1])
-        covariance = apart.T @ apart / ((len(ahead) - 1) * len(weights))
-        return (
-            (ahead - behind).mean(1) / 2,
-            ((ahead + behind) / 2 - middle).mean(1),
-            covariance,
-            gap,
-        )
-
-    shifts, bends, covariance, gap = jax.lax.map(one, pool)
-    halves = (part.reshape(2, -1, *part.shape[1:]).mean(1) for part in (shifts, bends))
-    return *halves, covariance.mean(0), gap.mean(0)

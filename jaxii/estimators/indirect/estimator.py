@@ -97,7 +97,7 @@ class IndirectSetup(Design):
     def criterion(self, seed: Seed) -> Criterion:
         """The criterion, with a fit's last weights. It is made again, since it holds the draws."""
         criterion = schedule.begin(self, _streams([seed]))
-        if criterion.adaptive and self.variance is not None:
+        if (criterion.adaptive or self.differences) and self.variance is not None:
             criterion.reweigh(self.variance)
         if isinstance(criterion.engine, DifferenceEngine):
             criterion.engine.jacobian = self.jacobian

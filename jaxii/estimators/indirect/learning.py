@@ -34,8 +34,7 @@ class Lesson:
 
     Attributes:
         plain: The design with plain moments in the network's place.
-        distances: Takes a change in the parameters to one in a single unit's standard errors.
-        gain, ranges: As in `Training`.
+        point, distances, gain, ranges: As in `Training`.
     """
 
     plain: Design
@@ -81,8 +80,7 @@ def learn(design: Kind, seed: Seed, bar: Bar) -> tuple[Kind, Lesson]:
     done = training.Trainer(sampler, encoding, columns, point, sizes, number).run(
         asked.steps, moves, bar
     )
-    distances = training.DISTANCE * np.linalg.inv(done.steps)
-    trained = Trained(asked, done.network, encoding, covariates, distances.T)
+    trained = Trained(asked, done.network, encoding, covariates, done.distances.T)
     members = [trained if member is asked else member for member in design.members]
     if exact and not options.schedule and not design.external:
         count = options.simulations or int(np.clip(_CELLS // design.cells // 10 * 10, 50, 100))
@@ -96,7 +94,7 @@ def learn(design: Kind, seed: Seed, bar: Bar) -> tuple[Kind, Lesson]:
         f"{', '.join(sampler.names)}, in {asked.steps:,} steps. The last half of the training cut "
         f"the standard errors by {done.gain:.1%}."
     )
-    lesson = Lesson(design, done.point, distances, done.gain, done.ranges, (*notes, text))
+    lesson = Lesson(design, done.point, done.distances, done.gain, done.ranges, (*notes, text))
     return cast(Kind, made), lesson
 
 
@@ -166,7 +164,10 @@ def review(lesson: Lesson, made: Record, seed: Seed) -> tuple[Record, list[Estim
             notes += [
                 f"The J test is on {len(plain.names)} plain moments that the fit did not use."
             ]
-            notes += report.rejection(plain, match)
+            closer = match.jacobian @ match.sensitivity @ (match.observed - match.simulated)
+            notes += report.rejection(
+                plain, dataclasses.replace(match, simulated=match.simulated + closer)
+            )
     warnings = _beyond_the_simulations(lesson)
     if np.linalg.norm(lesson.distances @ (point - lesson.point)) > _FAR:
         warnings.append(SimulationWarning(

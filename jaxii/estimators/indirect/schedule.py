@@ -65,7 +65,8 @@ def pilot(criterion: Criterion, start: np.ndarray) -> tuple[np.ndarray, np.ndarr
         point, iterations = found.point, iterations + found.iterations
     if guided:
         criterion.reweigh(criterion.initial)
-    if criterion.adaptive:
+    # Differences take their steps from Ω, which until now includes the covariates' variation.
+    if criterion.adaptive or design.differences:
         criterion.reweigh(criterion.variance_at(point, last.simulations))
     if (guided or criterion.adaptive) and early and early[-1] != last:
         # Follow the new weights while steps are still cheap.
