@@ -60,6 +60,7 @@ nav:
           - Solve a dynamic model: how-to/solve.md
       - Your statistics:
           - Match quantiles, groups and fixed effects: how-to/statistics.md
+          - Learn the statistics from simulations: learned.md
           - Match published moments: how-to/published-moments.md
           - Use the efficient method of moments: how-to/emm.md
       - Your results:
