@@ -19,7 +19,7 @@ from benchmarks.measure import entrant, race, row
 from benchmarks.solved_coverage import definitions
 from jaxii.examples import voting
 
-WARM_FITS = {"investment": 8, "life-cycle": 8, "voting": 2}
+WARM_FITS = {"investment": 6, "life-cycle": 6, "voting": 2}
 SCRIPT, NUMBA = "JAX and least_squares", "Numba and Nelder-Mead"
 PEERS = {
     "investment": {SCRIPT: solved_peers.investment},
