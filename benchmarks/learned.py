@@ -1,8 +1,8 @@
 """The learned score beside maximum likelihood: python -m benchmarks.learned PART
 
 `time` fits each design once from its usual start. `study` runs a Monte Carlo study with one
-network, and maximum likelihood on the same data sets. `data` fits real data. `whole` trains afresh
-in every replication, on a censored regression.
+network and S = 20, and maximum likelihood on the same data sets. `data` fits real data. `whole`
+trains afresh in every replication, on a censored regression.
 """
 
 import argparse
@@ -84,7 +84,9 @@ def study(name: str, replications: int) -> str:
 
     if not replications:
         return row(name, timed(lambda: jaxii.estimate(model, data(0), jaxii.Learned()))[1])
-    found = jaxii.monte_carlo(model, truth, covariates, jaxii.Learned(), replications=replications)
+    found = jaxii.monte_carlo(
+        model, truth, covariates, jaxii.Learned(), replications=replications, simulations=20
+    )
     if name == "volatility":
         best = [volatility_likelihood(data(n).frame.to_pandas()) for n in range(replications)]
         table = pd.DataFrame(best, columns=list(truth)).std().rename("sd").to_frame()
@@ -125,7 +127,7 @@ def whole(replications: int) -> str:
     rows = pd.DataFrame({"x": np.random.default_rng(0).normal(size=500)})
     for number in range(replications):
         frame = jaxii.simulate(model, truth, rows, seed=(0, number))
-        fits.append(jaxii.estimate(model, frame, jaxii.Learned(steps=300), seed=(0, number)))
+        fits.append(jaxii.estimate(model, frame, jaxii.Learned(steps=240), seed=(0, number)))
     covered = np.mean([abs(fit.params - truth) < 1.96 * fit.se for fit in fits], 0)
     rejected = np.mean([fit.j_test().pvalue < 0.05 for fit in fits])
     warned = sum(bool(fit.warnings) for fit in fits)

@@ -191,6 +191,11 @@ def warn(category: type[EstimationWarning], text: str) -> None:
         warnings.warn(text, category, stacklevel=depth)
 
 
+def counted(number: int, noun: str) -> str:
+    """Such as "1 step" or "2 steps"."""
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
 def listing(names: Iterable[object], most: int = 8) -> str:
     """Quote the first `most` names for a message."""
     quoted = [repr(name) if isinstance(name, str) else str(name) for name in names]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
-from jaxii.errors import OptionError, check_choice, spelled
+from jaxii.errors import OptionError, check_choice, counted, spelled
 from jaxii.estimators.base import Fit
 from jaxii.estimators.indirect import calibrated
 from jaxii.estimators.indirect.criterion import Criterion
@@ -139,7 +139,7 @@ class Result:
         }
         details["Converged"] = (
             f"{state}: {record.gap:.1g} s.e. from the first-order condition after "
-            f"{record.iterations} {'step' if record.iterations == 1 else 'steps'}"
+            + counted(record.iterations, "step")
         )
         details["Condition"] = f"{record.identification.condition_number:.3g}"
         if record.match is not None:

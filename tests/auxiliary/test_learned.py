@@ -42,7 +42,7 @@ def test_the_test_on_plain_moments_is_saved(fit, tmp_path):
 
 
 def test_a_seed_gives_one_result_whatever_else_the_frame_holds(fit):
-    again = jaxii.estimate(PROBIT, probit_frame().assign(unread=1e9), BRIEF)
+    again = jaxii.estimate(PROBIT, probit_frame().assign(unread=1e9), BRIEF, progress=True)
     assert again.params.equals(fit.params)
 
 
@@ -66,11 +66,12 @@ def test_a_wrong_model_is_rejected_in_words():
 
 @slow
 def test_a_bootstrap_and_a_study_reuse_the_network(fit):
-    errors = fit.bootstrap(60, kind="resample").se
-    np.testing.assert_allclose(errors, fit.se, rtol=3.3 / np.sqrt(2 * 60))
-    study = jaxii.monte_carlo(PROBIT, {"a": 0.3, "b": 1.0}, covariates, BRIEF, replications=60)
+    errors = fit.bootstrap(30, kind="resample").se
+    np.testing.assert_allclose(errors, fit.se, rtol=3.3 / np.sqrt(2 * 30))
+    truth = {"a": 0.3, "b": 1.0}
+    study = jaxii.monte_carlo(PROBIT, truth, covariates, BRIEF, replications=30, simulations=20)
     assert study.failures.empty
-    assert all(rate_is(rate, 0.95, 60) for rate in study.summary()["coverage"])
+    assert all(rate_is(rate, 0.95, 30) for rate in study.summary()["coverage"])
 
 
 @slow

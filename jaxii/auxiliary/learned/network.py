@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 _HIDDEN, _STATE = 32, 24
 _RESIDUALS, _FACTORS = 8, 4  # at least
+_CPU_CELLS = 500
 
 
 class Network(eqx.Module):
@@ -64,14 +65,27 @@ class Network(eqx.Module):
         )
         self.head = jnp.zeros((0, 0), kind)
 
+    def __call__(self, inputs: Float[Array, "periods units inputs"]) -> Array:
+        """Each cell's part of the score. Cells go a few at a time, so that they stay in cache."""
+        cells = jax.tree.map(lambda v: v.reshape(-1, v.shape[-1]), (inputs, self._seen(inputs)))
+        count = _CPU_CELLS if jax.default_backend() == "cpu" else len(cells[0])
+        scores = jax.lax.map(lambda one: self._features(*one) @ self.head, cells, batch_size=count)
+        return scores.reshape(*inputs.shape[:-1], -1)
+
     def features(self, inputs: Float[Array, "periods units inputs"]) -> Array:
         """The features of each cell."""
-        seen, covariates = inputs, inputs[..., inputs.shape[-1] - self.covariates :]
-        if self.memory is not None:
-            levels = inputs[..., 2 * self.outcomes : 3 * self.outcomes]
-            lags = jnp.concatenate([0 * levels[:1], levels[:-1]])
-            seen = jnp.concatenate([inputs, lags, _states(self.memory, inputs)], -1)
-        hidden = seen
+        return self._features(inputs, self._seen(inputs))
+
+    def _seen(self, inputs: Array) -> Array:
+        """The inputs and, if there is a memory, the last levels and what it holds."""
+        if self.memory is None:
+            return inputs
+        levels = inputs[..., 2 * self.outcomes : 3 * self.outcomes]
+        lags = jnp.concatenate([0 * levels[:1], levels[:-1]])
+        return jnp.concatenate([inputs, lags, _states(self.memory, inputs)], -1)
+
+    def _features(self, inputs: Array, seen: Array) -> Array:
+        hidden, covariates = seen, inputs[..., inputs.shape[-1] - self.covariates :]
         for layer in self.layers:
             hidden = jnp.tanh(_dense(layer, hidden))
         mixed = _dense(self.mixer, jnp.concatenate([seen, hidden], -1))

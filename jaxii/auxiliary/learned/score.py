@@ -91,8 +91,7 @@ class ScoreModel(CellMeans):
     encoding: Encoding
 
     def values(self, outcomes: Array) -> Array:
-        inputs = self.encoding(outcomes, self.known, self.covariates)[0]
-        return self.network.features(inputs) @ self.network.head
+        return self.network(self.encoding(outcomes, self.known, self.covariates)[0])
 
 
 @dataclasses.dataclass(frozen=True)

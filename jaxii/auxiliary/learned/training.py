@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxii._backend import parallel
 from jaxii._backend.progress import Bar
 from jaxii.auxiliary.learned import criterion
 from jaxii.auxiliary.learned.criterion import DISTANCE, Pool, Survey
@@ -24,8 +25,8 @@ WINDOW = 100  # periods
 _BEND = 0.12  # how far the mean of a step's two ends may lie from its middle
 _REACH = 3.0  # steps, the longest move toward the data
 _ROUNDS, _MOVING, _MOST_WARM_UPS = 12, 6, 12
-_BATCH_CELLS, _ROUND_BATCHES, _SURVEY_BATCHES = 2048, 200, 96
-_EXTERNAL_SAMPLES = 32  # in a round, for each side of θ
+_BATCH_CELLS, _ROUND_BATCHES, _SURVEY_BATCHES = 2048, 200, 48
+_EXTERNAL_SAMPLES = 16  # in a pool, for each side of θ
 _RATE = 0.01
 _CAUTIONS = (1.0, 0.1, 0.01, 1e-3, 1e-4)
 
@@ -61,6 +62,7 @@ class Trainer:
         steps: A column for each direction in which it is learned. They begin as `sizes`, which
             are one unit's standard errors, roughly.
         emphasis: The weight of each direction in the criterion.
+        surveyed: The batches in a survey's pool, which are fewer if the training is short.
     """
 
     def __init__(
@@ -74,7 +76,7 @@ class Trainer:
     ):
         self.sampler, self.encoding, self.point, self.last = sampler, encoding, point, point
         self.steps, self.random = np.diag(DISTANCE * sizes), np.random.default_rng(seed)
-        self.emphasis = np.ones(len(point))
+        self.emphasis, self.surveyed = np.ones(len(point)), _SURVEY_BATCHES
         self.data = sampler.observed(), sampler.known(), covariates, sampler.weights
         self.windows, self.length = _windows(self.data[1]), min(sampler.shape[0], WINDOW)
         # A variance needs several simulations of a unit, however few the parameters.
@@ -91,8 +93,9 @@ class Trainer:
 
     def run(self, steps: int, moves: bool, bar: Bar) -> Training:
         """Find steps of the right length, and then take so many `steps` of training."""
+        self.surveyed = 2 * int(np.clip(steps // 72, 5, _SURVEY_BATCHES // 2))
         for _ in range(_MOST_WARM_UPS):
-            survey = self._survey(self._pool(_SURVEY_BATCHES, 3))
+            survey = self._survey(self._fresh(2))
             blank = np.zeros_like(survey.shifts[0].T)
             change, left = self._adjust(survey.through(survey.improved(blank, 1e-3)), moves)
             # A head with large weights that cancel would not survive the first steps of training.
@@ -104,7 +107,7 @@ class Trainer:
             bar.set_postfix_str(f"learning the score, {number / _ROUNDS:.0%}", refresh=False)
             if 0 < number < _MOVING:
                 head = np.asarray(self.network.head, float)
-                survey = self._survey(self._pool(_SURVEY_BATCHES, 3))
+                survey = self._survey(self._fresh(2))
                 change, _ = self._adjust(survey.through(survey.improved(head, 0.01)), moves)
                 self._set_head(head @ change)
             elif number == _MOVING:
@@ -125,10 +128,10 @@ class Trainer:
         """The network and the head with the most information on fresh simulations."""
         # A step moves a row with extreme covariates very far, so the last ones are shorter.
         distances, self.steps = DISTANCE * np.linalg.inv(self.steps), self.steps / 2
-        fitting, held = ([self._pool(_SURVEY_BATCHES, 3) for _ in range(n)] for n in (6, 2))
+        fitting, held = self._fresh(12), self._fresh(4)
         found = []
         for self.network in networks:
-            survey, fresh = self._survey(*fitting), self._survey(*held)
+            survey, fresh = self._survey(fitting), self._survey(held)
             trained = np.asarray(self.network.head, float) / 2
             heads = [trained, *(survey.improved(trained, caution) for caution in _CAUTIONS)]
             sizes = [fresh.through(head).precision for head in heads]
@@ -225,10 +228,14 @@ class Trainer:
             return not np.isinf(samples).any() and lost.sum() < len(samples) * known.sum()
         return not lost.any()
 
-    def _survey(self, *pools: Pool) -> Survey:
-        parts = zip(
-            *(criterion.measure(self.network, self.encoding, pool) for pool in pools), strict=True
-        )
+    def _fresh(self, count: int) -> list[Pool]:
+        return [self._pool(self.surveyed, 3) for _ in range(count)]
+
+    def _survey(self, pools: list[Pool]) -> Survey:
+        def measure(pool: Pool) -> tuple[np.ndarray, ...]:
+            return jax.device_get(criterion.measure(self.network, self.encoding, pool))
+
+        parts = zip(*parallel.spread(measure, pools), strict=True)
         shifts, bends, covariance, gap = (np.mean(part, 0, float) for part in parts)
         by_direction = (2, -1, len(self.point), shifts.shape[-1])
         return Survey(

@@ -75,7 +75,7 @@ class IndirectSetup(Design):
 
     def fit(self, seed: Seed, bar: Bar | None = None) -> Fit:
         if learning.is_wanted(self):
-            trained, lesson = learning.learn(self, seed, bar or Bar())
+            trained, lesson = learning.learn(self, seed, Bar() if bar is None else bar)
             fit = trained.fit(seed, bar)
             made, more = learning.review(lesson, fit.record, seed)
             return dataclasses.replace(fit, record=made, warnings=(*fit.warnings, *more))

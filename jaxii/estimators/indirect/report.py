@@ -7,6 +7,7 @@ from jaxii.errors import (
     EstimationWarning,
     IdentificationWarning,
     SimulationWarning,
+    counted,
     listing,
 )
 from jaxii.estimators import record
@@ -124,7 +125,8 @@ def _details(design: Design, match: Match, source: str) -> dict[str, str]:
     if design.space.errors.any():
         covariance += ", with the errors of calibrated parameters"
     return {
-        "Metric": f"{metric}; {len(design.names)} statistics, {len(design.start)} parameters",
+        "Metric": f"{metric}; {counted(len(design.names), 'statistic')}, "
+        + counted(len(design.start), "parameter"),
         "Simulations": simulations,
         "Covariance": f"sandwich, {covariance}",
     }

@@ -18,7 +18,7 @@ from jaxii.estimators.indirect import (
 from jaxii.estimators.indirect.conclusion import Estimates
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
-from jaxii.inference.diagnostics import identification
+from jaxii.inference.diagnostics import Identification, identification
 from jaxii.numerics import linalg
 
 _RESCUE_POINTS = 32  # for each parameter
@@ -99,20 +99,22 @@ def _without_noisy_slopes(
     """Where a smoothed choice moves a state, autodiff can be all noise. Differences are not."""
     design, options = criterion.design, criterion.options
     chosen = options.jacobian != "auto" or options.smoothing is not None or options.extrapolate
-    if chosen or not design.smoothed or not _rescues(design) or not _noisy(design, found):
+    if chosen or not design.smoothed or not _rescues(design):
+        return criterion, found
+    verdict = _identification(design, found)
+    if not (verdict.confounded and verdict.noise_share):
         return criterion, found
     other = schedule.again(criterion, design.by_differences("Autodiff's was mostly noise."))
     again = schedule.run(other, start[None])
-    return (
-        (other, again) if again.converged[0] and not _noisy(design, again) else (criterion, found)
-    )
+    if again.converged[0] and not _identification(design, again).confounded:
+        return other, again
+    return criterion, found
 
 
-def _noisy(design: Design, found: Estimates) -> bool:
+def _identification(design: Design, found: Estimates) -> Identification:
     match = found.match.pick(0)
     whitened = match.whitener @ linalg.tamed(match.jacobian)
-    verdict = identification(whitened, design.space.free_labels, match.jacobian_noise)
-    return bool(verdict.confounded and verdict.noise_share)
+    return identification(whitened, design.space.free_labels, match.jacobian_noise)
 
 
 def _rescaled(criterion: Criterion, point: np.ndarray) -> Criterion:
