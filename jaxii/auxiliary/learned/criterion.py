@@ -7,7 +7,6 @@ give the variance, and simulations a step either side of θ, on common draws, gi
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,7 +104,7 @@ def _loss(network: Network, encoding: Encoding, batch: Pool, emphasis: Array) ->
     return each @ emphasis.astype(jnp.float32)
 
 
-def optimizer() -> optax.GradientTransformation:
+def _optimizer() -> optax.GradientTransformation:
     """Muon, which on these small networks needs fewer steps than Adam."""
     return optax.chain(
         optax.clip_by_global_norm(10.0),
@@ -114,20 +113,19 @@ def optimizer() -> optax.GradientTransformation:
     )
 
 
-@eqx.filter_jit
+def begin(network: Network) -> PyTree:
+    """The optimiser's first state."""
+    return _optimizer().init(network)
+
+
 def descend(
-    network: Network,
-    state: PyTree,
-    encoding: Encoding,
-    pool: Pool,
-    rates: Numbers,
-    emphasis: Numbers,
+    encoding: Encoding, network: Network, state: PyTree, pool: Pool, rates: Array, emphasis: Array
 ) -> tuple[Network, PyTree]:
     """A step for each batch of `pool`."""
 
     def step(now: tuple[Network, PyTree], given: tuple[Pool, Array]) -> tuple[PyTree, None]:
         (network, state), (batch, rate) = now, given
-        change, state = optimizer().update(
+        change, state = _optimizer().update(
             jax.grad(_loss)(network, encoding, batch, emphasis), state, network
         )
         return (jax.tree.map(lambda old, by: old - rate * by, network, change), state), None
@@ -135,17 +133,19 @@ def descend(
     return jax.lax.scan(step, (network, state), (pool, rates.astype(jnp.float32)))[0]
 
 
-@eqx.filter_jit
-def measure(network: Network, encoding: Encoding, pool: Pool) -> tuple[Array, ...]:
+def measure(encoding: Encoding, network: Network, pool: Pool) -> tuple[Array, ...]:
     """The fields of a `Survey`, with a row for each direction that was simulated."""
 
     def one(batch: Pool) -> tuple[Array, ...]:
-        totals, sizes = _totals(network, encoding, batch.outcomes, batch)
-        level = totals[:, 2].sum((0, 1)) / sizes[:, 2].sum()
-        ahead, behind, middle = jnp.moveaxis(totals - sizes * level, 1, 0)
-        seen, count = _totals(network, encoding, batch.observed[:, None, None], batch)
+        # The data go through the network as one more direction, so that it is compiled once.
+        periods, directions, sides, *rest = batch.outcomes.shape
+        outcomes = batch.outcomes.reshape(periods, directions * sides, 1, *rest)
+        outcomes = jnp.concatenate([outcomes, batch.observed[:, None, None]], 1)
+        totals, sizes = (part[:, 0] for part in _totals(network, encoding, outcomes, batch))
+        totals = totals - sizes * totals[2:-1:3].sum((0, 1)) / sizes[2:-1:3].sum()
+        ahead, behind, middle = totals[0:-1:3], totals[1:-1:3], totals[2:-1:3]
         weights = (batch.weights * batch.known.any(-1)).sum(0) / batch.known.any(-1).sum(0)
-        gap = weights @ ((seen - count * level)[0, 0] - middle.mean(0)) / len(weights)
+        gap = weights @ (totals[-1] - middle.mean(0)) / len(weights)
         apart = (middle - middle.mean(0)).reshape(-1, ahead.shape[-1])
         covariance = apart.T @ apart / ((len(ahead) - 1) * len(weights))
         return (

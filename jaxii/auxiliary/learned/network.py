@@ -1,10 +1,15 @@
 """The network: each cell's part of the score, from its inputs and from those before it."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float
 
+Layer = TypeVar("Layer")
 _HIDDEN, _STATE = 32, 24
 _RESIDUALS, _FACTORS = 8, 4  # at least
 _CPU_CELLS = 500
@@ -25,45 +30,42 @@ class Network(eqx.Module):
     memory: eqx.nn.GRUCell | None
     layers: tuple[eqx.nn.Linear, eqx.nn.Linear]
     mixer: eqx.nn.Linear
-    head: Array
+    head: np.ndarray
     residuals: int = eqx.field(static=True)
     outcomes: int = eqx.field(static=True)
     covariates: int = eqx.field(static=True)
 
     def __init__(
-        self, inputs: int, outcomes: int, covariates: int, histories: bool, key: PRNGKeyArray
+        self,
+        inputs: int,
+        outcomes: int,
+        covariates: int,
+        parameters: int,
+        histories: bool,
+        random: np.random.Generator,
     ):
-        keys, kind = jax.random.split(key, 4), jnp.float32
         self.outcomes, self.covariates = outcomes, covariates
         self.residuals, factors = max(_RESIDUALS, 2 * outcomes), max(_FACTORS, outcomes)
         self.memory, seen = None, inputs
         if histories:
-            factors += max(_FACTORS, outcomes)
-            cell = eqx.nn.GRUCell(inputs, _STATE, dtype=kind, key=keys[0])
+            factors, seen = 2 * factors, inputs + outcomes + _STATE
+            self.memory = _drawn(eqx.nn.GRUCell, inputs, _STATE, random, _STATE)
             # Its units begin with memories from one period to thirty.
-            bias = (
-                jnp.zeros(3 * _STATE, kind)
-                .at[_STATE : 2 * _STATE]
-                .set(jnp.linspace(-2, 3.5, _STATE, dtype=kind))
-            )
-            self.memory, seen = (
-                eqx.tree_at(lambda c: c.bias, cell, bias),
-                inputs + outcomes + _STATE,
-            )
+            np.asarray(self.memory.bias)[_STATE : 2 * _STATE] = np.linspace(-2, 3.5, _STATE)
         self.layers = (
-            eqx.nn.Linear(seen, _HIDDEN, dtype=kind, key=keys[1]),
-            eqx.nn.Linear(_HIDDEN, _HIDDEN, dtype=kind, key=keys[2]),
+            _drawn(eqx.nn.Linear, seen, _HIDDEN, random, seen),
+            _drawn(eqx.nn.Linear, _HIDDEN, _HIDDEN, random, _HIDDEN),
         )
-        mixer = eqx.nn.Linear(seen + _HIDDEN, self.residuals + factors, dtype=kind, key=keys[3])
+        mixed = seen + _HIDDEN
+        self.mixer = _drawn(eqx.nn.Linear, mixed, self.residuals + factors, random, mixed)
         # Residuals begin as the surprises and their sizes, and factors as surprises and lags.
-        plain, weight = jnp.eye(seen + _HIDDEN, dtype=kind), mixer.weight
-        weight = weight.at[: 2 * outcomes].set(plain[: 2 * outcomes])
-        starts = jnp.concatenate([plain[:outcomes], plain[inputs : inputs + outcomes * histories]])
-        weight = weight.at[self.residuals : self.residuals + len(starts)].set(starts)
-        self.mixer = eqx.tree_at(
-            lambda m: (m.weight, m.bias), mixer, (weight, jnp.zeros(len(weight), kind))
-        )
-        self.head = jnp.zeros((0, 0), kind)
+        plain, weight = np.eye(mixed), np.asarray(self.mixer.weight)
+        weight[: 2 * outcomes] = plain[: 2 * outcomes]
+        starts = np.concatenate([plain[:outcomes], plain[inputs : inputs + outcomes * histories]])
+        weight[self.residuals : self.residuals + len(starts)] = starts
+        np.asarray(self.mixer.bias)[:] = 0
+        features = inputs + _HIDDEN + self.residuals * (factors + covariates)
+        self.head = np.zeros((features, parameters), np.float32)
 
     def __call__(self, inputs: Float[Array, "periods units inputs"]) -> Array:
         """Each cell's part of the score. Cells go a few at a time, so that they stay in cache."""
@@ -92,6 +94,15 @@ class Network(eqx.Module):
         residuals, factors = mixed[..., : self.residuals], mixed[..., self.residuals :]
         products = residuals[..., None] * jnp.concatenate([factors, covariates], -1)[..., None, :]
         return jnp.concatenate([inputs, hidden, products.reshape(*inputs.shape[:-1], -1)], -1)
+
+
+def _drawn(
+    kind: Callable[..., Layer], inputs: int, outputs: int, random: np.random.Generator, fan: int
+) -> Layer:
+    """A layer with uniform weights from NumPy, which unlike JAX's take no time to compile."""
+    shapes = eqx.filter_eval_shape(lambda: kind(inputs, outputs, key=jax.random.key(0)))
+    limit = fan**-0.5
+    return jax.tree.map(lambda v: random.uniform(-limit, limit, v.shape).astype(np.float32), shapes)
 
 
 def _dense(layer: eqx.nn.Linear, values: Array) -> Array:

@@ -76,7 +76,7 @@ class PlainModel(CellMeans):
         spans = tuple(span for span in _SPANS if span[0] < periods and sampler.histories)
         factors = _factors(np, scales, sampler.observed(), known, covariates, spans)
         names, pairs = _candidates(sampler.names, tuple(named), spans)
-        rows = np.stack(factors, -1)[used][:: max(used.sum() // _EXAMINED_CELLS, 1)]
+        rows = factors[used][:: max(used.sum() // _EXAMINED_CELLS, 1)]
         values = np.stack([rows[:, one] * rows[:, other] for one, other in pairs])
         kept = linalg.independent(np.atleast_2d(np.cov(values)), 1e-3, np.ptp(values, axis=1) > 0)
         groups = used.any(0).sum() if units > 1 else periods
@@ -93,7 +93,8 @@ class PlainModel(CellMeans):
 
     def values(self, outcomes: Array) -> Array:
         factors = _factors(jnp, self.scales, outcomes, self.known, self.covariates, self.spans)
-        return jnp.stack([factors[one] * factors[other] for one, other in self.pairs], -1)
+        first, second = np.transpose(self.pairs)
+        return factors[..., first] * factors[..., second]
 
 
 def _factors(
@@ -103,18 +104,20 @@ def _factors(
     known: Numbers,
     covariates: Numbers,
     spans: tuple[tuple[int, int], ...],
-) -> list[Numbers]:
+) -> Numbers:
     """One, the outcomes and their sizes, the covariates and their squares, and the past."""
     levels, present = scales(xp, outcomes, known)
     levels = xp.arcsinh(levels)
     sizes = present * (xp.sqrt(0.1 + levels**2) - 0.7)  # a smooth absolute value, about centred
     own = xp.concatenate([levels, sizes], -1)
+    totals = xp.cumsum(own, 0) if spans else own
     past = [
-        xp.mean(xp.stack([shifted(xp, own, back, -3, 0.0) for back in range(first, last + 1)]), 0)
+        (shifted(xp, totals, first, -3, 0.0) - shifted(xp, totals, last + 1, -3, 0.0))
+        / (last + 1 - first)
         for first, last in spans
     ]
-    parts = xp.ones_like(levels[..., :1]), own, covariates, covariates**2 - 1, *past
-    return [part[..., place] for part in parts for place in range(part.shape[-1])]
+    ones = xp.ones_like(levels[..., :1])
+    return xp.concatenate([ones, own, covariates, covariates**2 - 1, *past], -1)
 
 
 def _candidates(

@@ -5,14 +5,14 @@ values are in the standard errors that one such unit would give.
 """
 
 import dataclasses
+import functools
 import math
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxii._backend import parallel
+from jaxii._backend import compiling, parallel
 from jaxii._backend.progress import Bar
 from jaxii.auxiliary.learned import criterion
 from jaxii.auxiliary.learned.criterion import DISTANCE, Pool, Survey
@@ -25,7 +25,7 @@ WINDOW = 100  # periods
 _BEND = 0.12  # how far the mean of a step's two ends may lie from its middle
 _REACH = 3.0  # steps, the longest move toward the data
 _ROUNDS, _MOVING, _MOST_WARM_UPS = 12, 6, 12
-_BATCH_CELLS, _ROUND_BATCHES, _SURVEY_BATCHES = 2048, 200, 48
+_BATCH_CELLS, _POOL_BATCHES, _SURVEY_BATCHES = 2048, 200, 48
 _EXTERNAL_SAMPLES = 16  # in a pool, for each side of θ
 _RATE = 0.01
 _CAUTIONS = (1.0, 0.1, 0.01, 1e-3, 1e-4)
@@ -83,46 +83,50 @@ class Trainer:
         self.directions = np.tile(np.arange(len(point)), 2 if len(point) < 3 else 1)
         self.batch = max(_BATCH_CELLS // (2 * min(len(self.directions), 12) * self.length), 2)
         inputs = jax.eval_shape(encoding, *self.data[:3])[0].shape[-1]
-        self.network = _network(
-            inputs,
-            len(sampler.names),
-            covariates.shape[-1],
-            sampler.histories,
-            jax.random.key(seed),
-        )
+        counts = len(sampler.names), covariates.shape[-1], len(point)
+        self.network = Network(inputs, *counts, sampler.histories, self.random)
 
     def run(self, steps: int, moves: bool, bar: Bar) -> Training:
-        """Find steps of the right length, and then take so many `steps` of training."""
+        """Take about so many `steps` of training. Unless it `moves`, the point stays as it is."""
         self.surveyed = 2 * int(np.clip(steps // 72, 5, _SURVEY_BATCHES // 2))
+        pools = math.ceil(steps / _ROUNDS / _POOL_BATCHES)
+        shares = np.linspace(0, 1, steps - steps % (_ROUNDS * pools), endpoint=False)
+        rates = _RATE * np.minimum(shares * 30 + 0.02, 1) * (1 + np.cos(np.pi * shares)) / 2
+        rates, state = (
+            rates.reshape(_ROUNDS, pools, -1),
+            compiling.call(criterion.begin, self.network),
+        )
+        # The descent compiles on another core during the warm-up.
+        arguments = self.network, state, self._pool(rates.shape[-1], 2), rates[0, 0], self.emphasis
+        kernels = compiling.Kernels(compiling.stack([self.encoding]))
+        kernels.compile(criterion.descend).ahead(*compiling.repeat(arguments, 1))
+        bar.set_postfix_str("preparing to learn the score")
+        self._warm_up(moves)
+        for number in range(_ROUNDS):
+            bar.set_postfix_str(f"learning the score, {number / _ROUNDS:.0%}", refresh=False)
+            if 0 < number < _MOVING:
+                head, survey = self.network.head, self._survey(self._fresh(2))
+                change, _ = self._adjust(survey.through(survey.improved(head, 0.01)), moves)
+                self._set_head(head @ change)
+            elif number == _MOVING:
+                halfway = self.network
+            for own in rates[number]:
+                made, pool = self.sampler.made, self._pool(len(own), 2)
+                self.network, state = compiling.call(
+                    criterion.descend, self.encoding, self.network, state, pool, own, self.emphasis
+                )
+                bar.update(self.sampler.made - made)
+        return self._best([halfway, self.network])
+
+    def _warm_up(self, moves: bool) -> None:
+        """Find a point near the data and steps of the right length, with the untrained features."""
         for _ in range(_MOST_WARM_UPS):
-            survey = self._survey(self._fresh(2))
-            blank = np.zeros_like(survey.shifts[0].T)
+            survey, blank = self._survey(self._fresh(2)), 0 * self.network.head
             change, left = self._adjust(survey.through(survey.improved(blank, 1e-3)), moves)
             # A head with large weights that cancel would not survive the first steps of training.
             self._set_head(survey.improved(blank, 0.1) @ change)
             if left < 1 and np.abs(np.log(np.linalg.svd(change)[1])).max() < 0.3:
                 break
-        state, done = criterion.optimizer().init(self.network), 0
-        for number in range(_ROUNDS):
-            bar.set_postfix_str(f"learning the score, {number / _ROUNDS:.0%}", refresh=False)
-            if 0 < number < _MOVING:
-                head = np.asarray(self.network.head, float)
-                survey = self._survey(self._fresh(2))
-                change, _ = self._adjust(survey.through(survey.improved(head, 0.01)), moves)
-                self._set_head(head @ change)
-            elif number == _MOVING:
-                halfway = self.network
-            while done < steps * (number + 1) // _ROUNDS:
-                count = min(steps * (number + 1) // _ROUNDS - done, _ROUND_BATCHES)
-                share = (done + np.arange(count)) / steps
-                rates = _RATE * np.minimum(share * 30 + 0.02, 1) * (1 + np.cos(np.pi * share)) / 2
-                made, pool = self.sampler.made, self._pool(count, 2)
-                self.network, state = criterion.descend(
-                    self.network, state, self.encoding, pool, rates, self.emphasis
-                )
-                bar.update(self.sampler.made - made)
-                done += count
-        return self._best([halfway, self.network])
 
     def _best(self, networks: list[Network]) -> Training:
         """The network and the head with the most information on fresh simulations."""
@@ -145,7 +149,7 @@ class Trainer:
         return Training(best, self.point, distances, float(gain), ranges)
 
     def _set_head(self, head: np.ndarray) -> None:
-        self.network = eqx.tree_at(lambda n: n.head, self.network, jnp.asarray(head, jnp.float32))
+        self.network = eqx.tree_at(lambda n: n.head, self.network, head.astype(np.float32))
 
     def _adjust(self, survey: Survey, moves: bool) -> tuple[np.ndarray, float]:
         """Move toward the data, and make the steps equally long and their effects uncorrelated.
@@ -232,9 +236,7 @@ class Trainer:
         return [self._pool(self.surveyed, 3) for _ in range(count)]
 
     def _survey(self, pools: list[Pool]) -> Survey:
-        def measure(pool: Pool) -> tuple[np.ndarray, ...]:
-            return jax.device_get(criterion.measure(self.network, self.encoding, pool))
-
+        measure = functools.partial(compiling.call, criterion.measure, self.encoding, self.network)
         parts = zip(*parallel.spread(measure, pools), strict=True)
         shifts, bends, covariance, gap = (np.mean(part, 0, float) for part in parts)
         by_direction = (2, -1, len(self.point), shifts.shape[-1])
@@ -244,9 +246,6 @@ class Trainer:
             covariance,
             gap,
         )
-
-
-_network = eqx.filter_jit(lambda *arguments: Network(*arguments))
 
 
 def _windows(known: np.ndarray) -> np.ndarray:

@@ -67,7 +67,9 @@ def learn(design: Kind, seed: Seed, bar: Bar) -> tuple[Kind, Lesson]:
         sampler.run = external.run_on(design.structural, options.executor)
     units = training.count_units(sampler)
     plain = _with_plain(design, Stage(_PILOT), design.covariance, options.search)
-    criterion = schedule.begin(plain, keys.streams([seed], keys.Purpose.SIMULATION), bar=bar)
+    criterion = schedule.begin(
+        plain, keys.streams([seed], keys.Purpose.SIMULATION), bar=bar, ahead=True
+    )
     point, notes = _first_estimate(criterion, units if moves else math.inf)
     scales = Scales.of(sampler)
     covariates = Covariates.of(sampler, scales, point)
