@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxii._backend.dependence import SCOPE
 from jaxii.auxiliary import regressors
 from jaxii.auxiliary.regressors import Regression
 from jaxii.frames import expressions
@@ -65,7 +66,7 @@ class Block(eqx.Module):
             rows.append(values.reshape(-1, len(weights)))
         simulated = (jnp.concatenate(rows) - self.centre[:, None]) * (1 / self.scale)[:, None]
         # An outcome that the model hides is zero in the data, and a term may take its log.
-        with jax.named_scope("differentiable"):
+        with jax.named_scope(SCOPE):
             usable = (
                 self.mask & ((weights != 0) | jnp.isfinite(simulated))
                 if sample.gates

@@ -67,7 +67,6 @@ class Trained(Auxiliary):
         basis: From its outputs to the score in the model's own parameters.
     """
 
-    asked: Learned
     network: Network
     encoding: Encoding
     covariates: Covariates

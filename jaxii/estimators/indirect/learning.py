@@ -9,21 +9,23 @@ import numpy as np
 from jaxii._backend.progress import Bar
 from jaxii._backend.random import keys
 from jaxii._backend.random.keys import Seed
+from jaxii.auxiliary.base import Auxiliary
 from jaxii.auxiliary.learned.inputs import Covariates, Encoding, Scales
 from jaxii.auxiliary.learned.sampler import Sampler
 from jaxii.auxiliary.learned.score import Learned, Trained
-from jaxii.errors import EstimationWarning, SimulationWarning
+from jaxii.errors import EstimationWarning, OptionError, SimulationWarning
 from jaxii.estimators.indirect import differences, external, preflight, report, revision, schedule
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
-from jaxii.estimators.indirect.options import Stage
+from jaxii.estimators.indirect.options import Options, Stage
 from jaxii.estimators.record import Record
 from jaxii.inference.covariance import Covariance
+from jaxii.inference.match import Match
 from jaxii.numerics import linalg
 
 Kind = TypeVar("Kind", bound=Design)
 _PILOT, _TESTING = 10, 100  # simulations
-_CELLS = 300_000  # simulated in each evaluation, by default
+_USUAL_CELLS, _MOST_CELLS = 300_000, 1_500_000  # simulated in each evaluation, by default
 _UNSETTLED = 0.1  # the gain from the last half of the training
 _FAR = 1.5  # of a single unit's standard errors
 
@@ -56,39 +58,26 @@ def learn(design: Kind, seed: Seed, bar: Bar) -> tuple[Kind, Lesson]:
 
     options, sampler = design.estimator, Sampler.of(design.structural)
     asked = next(member for member in design.members if isinstance(member, Learned))
-    moves = design.stages[-1].steps != 0
-    # The network has seen exact outcomes only, so it gets those unless an option needs gradients.
-    needs = options.smoothing, options.extrapolate, options.optimizer
-    exact = options.jacobian != "autodiff" and not any(needs)
-    final = dataclasses.replace(
-        options, jacobian="differences" if exact else "autodiff", search=None
-    )
     if design.external:
         sampler.run = external.run_on(design.structural, options.executor)
-    units = training.count_units(sampler)
+    moves, units = design.stages[-1].steps != 0, training.count_units(sampler)
     plain = _with_plain(design, Stage(_PILOT), design.covariance, options.search)
-    criterion = schedule.begin(
-        plain, keys.streams([seed], keys.Purpose.SIMULATION), bar=bar, ahead=True
-    )
-    point, notes = _first_estimate(criterion, units if moves else math.inf)
+    criterion = schedule.begin(plain, _stream(seed), bar=bar, ahead=True)
+    start = preflight.check_start(criterion)
+    point, notes = _first_estimate(criterion, start, units) if moves else (start, ())
+
     scales = Scales.of(sampler)
     covariates = Covariates.of(sampler, scales, point)
     columns = covariates(sampler, scales)
-    encoding = Encoding.of(sampler, scales, columns, point, exact)
-    sizes, number = (
-        _errors(criterion, point) * math.sqrt(units),
-        keys.integer(seed, keys.Purpose.TRAINING),
-    )
-    done = training.Trainer(sampler, encoding, columns, point, sizes, number).run(
-        asked.steps, moves, bar
-    )
-    trained = Trained(asked, done.network, encoding, covariates, done.distances.T)
+    encoding = Encoding.of(sampler, scales, columns, point, _is_exact(options))
+    sizes = _errors(criterion, point) * math.sqrt(units)
+    number = keys.integer(seed, keys.Purpose.TRAINING)
+    trainer = training.Trainer(sampler, encoding, columns, point, sizes, number)
+    done = trainer.run(asked.steps, moves, bar)
+
+    trained = Trained(done.network, encoding, covariates, done.distances.T)
     members = [trained if member is asked else member for member in design.members]
-    if exact and not options.schedule and not design.external:
-        count = options.simulations or int(np.clip(_CELLS // design.cells // 10 * 10, 50, 100))
-        final = dataclasses.replace(final, schedule=[Stage(count)])
-    start = dict(zip(design.space.free_labels, done.point.tolist(), strict=True))
-    final = dataclasses.replace(final, auxiliary=members, start=start)
+    final = _final_options(design, members, done.point)
     made = final.set_up(design.model, design.data, design.structural.reader.traced)
     kind = "A recurrent network" if sampler.histories else "A network"
     text = (
@@ -98,6 +87,32 @@ def learn(design: Kind, seed: Seed, bar: Bar) -> tuple[Kind, Lesson]:
     )
     lesson = Lesson(design, done.point, done.distances, done.gain, done.ranges, (*notes, text))
     return cast(Kind, made), lesson
+
+
+def _is_exact(options: Options) -> bool:
+    """The network is trained on exact outcomes, and gets those unless an option needs gradients."""
+    smoothed = not options.measures_scales or options.extrapolate
+    return not (options.jacobian == "autodiff" or smoothed or options.optimizer)
+
+
+def _final_options(design: Design, members: list[Auxiliary], point: np.ndarray) -> Options:
+    """The user's options for the trained network, which is valid only near `point`."""
+    options, exact = design.estimator, _is_exact(design.estimator)
+    if exact and not options.schedule and not design.external:
+        count = max(min(_MOST_CELLS // design.cells, 50), _USUAL_CELLS // design.cells, 10)
+        stage = Stage(options.simulations or min(count // 10 * 10, 100))
+        options = dataclasses.replace(options, schedule=[stage])
+    return dataclasses.replace(
+        options,
+        auxiliary=members,
+        start=dict(zip(design.space.free_labels, point.tolist(), strict=True)),
+        jacobian="differences" if exact else "autodiff",
+        search=None,
+    )
+
+
+def _stream(seed: Seed) -> np.ndarray:
+    return keys.streams([seed], keys.Purpose.SIMULATION)
 
 
 def _with_plain(
@@ -122,21 +137,25 @@ def _with_plain(
     )
     stages = options.stages(design.structural.traits, design.cells)
     pipeline = dataclasses.replace(design.pipeline, scores=False)
-    return dataclasses.replace(
-        design, estimator=options, stages=stages, pipeline=pipeline
-    ).by_differences()
+    plain = dataclasses.replace(design, estimator=options, stages=stages, pipeline=pipeline)
+    return plain.by_differences()
 
 
-def _first_estimate(criterion: Criterion, units: float) -> tuple[np.ndarray, tuple[str, ...]]:
+def _first_estimate(
+    criterion: Criterion, start: np.ndarray, units: int
+) -> tuple[np.ndarray, tuple[str, ...]]:
     """The start values, unless the plain moments fit far better elsewhere."""
-    design = criterion.design
-    start, stage = preflight.check_start(criterion), design.stages[-1]
-    if criterion.initial.kept.sum() < len(start) or units == math.inf:
+    stage, searched = criterion.design.stages[-1], criterion.options.search is not None
+    if criterion.initial.kept.sum() < len(start):
+        if searched:
+            raise OptionError(
+                "search= looks with plain moments, and these data have fewer of them than "
+                "parameters. Stack more statistics with Learned(), or leave search= out."
+            )
         return start, ()
     criterion, found = revision.estimate(criterion, start, diagnose=False)
     point = np.where(found.on_bound[0], 0.9 * found.point[0] + 0.1 * start, found.point[0])
     before, after = (2 * criterion.local(at[None], stage).value[0] for at in (start, point))
-    searched = design.estimator.search is not None
     if searched or before - after > max(10 + 3 * len(start), units / 2):
         return point, found.notes if searched else ()
     return start, ()
@@ -154,23 +173,7 @@ def _errors(criterion: Criterion, point: np.ndarray) -> np.ndarray:
 def review(lesson: Lesson, made: Record, seed: Seed) -> tuple[Record, list[EstimationWarning]]:
     """The record with a test of the model and an account of the training, and more warnings."""
     design, notes, test = lesson.plain, list(lesson.notes), None
-    point = made.values[design.space.free]
-    if len(design.members) == 1 and len(design.names) > len(point) and np.isfinite(made.gap):
-        count = _PILOT * 2 if design.external else _TESTING
-        plain = _with_plain(design, Stage(count, steps=0), design.estimator.covariance)
-        criterion = schedule.begin(plain, keys.streams([seed], keys.Purpose.SIMULATION))
-        match = revision.estimate(criterion, point, diagnose=False)[1].match.pick(0)
-        statistic, df = match.j_statistic()
-        if np.isfinite(statistic):
-            test = float(statistic), int(df)
-            notes += [
-                f"The J test is on {len(plain.names)} plain moments that the fit did not use."
-            ]
-            closer = match.jacobian @ match.sensitivity @ (match.observed - match.simulated)
-            notes += report.rejection(
-                plain, dataclasses.replace(match, simulated=match.simulated + closer)
-            )
-    warnings = _beyond_the_simulations(lesson)
+    point, warnings = made.values[design.space.free], _beyond_the_simulations(lesson)
     if np.linalg.norm(lesson.distances @ (point - lesson.point)) > _FAR:
         warnings.append(SimulationWarning(
             "The estimates lie far from where the score was learned, so they may be less precise "
@@ -178,10 +181,27 @@ def review(lesson: Lesson, made: Record, seed: Seed) -> tuple[Record, list[Estim
         ))  # fmt: skip
     elif lesson.gain > _UNSETTLED:
         notes.append("It had not settled: more steps in Learned(steps=) may give smaller errors.")
+    if len(design.members) == 1 and len(design.names) > len(point) and np.isfinite(made.gap):
+        match = _plain_match(design, point, seed)
+        statistic, df = match.j_statistic()
+        test = (float(statistic), int(df)) if np.isfinite(statistic) else None
+        if test is not None:
+            count = len(design.names)
+            notes.append(f"The J test is on {count} plain moments that the fit did not use.")
+            notes += report.rejection(design, match)
     told = (*made.warnings, *map(str, warnings))
-    return dataclasses.replace(
-        made, notes=(*notes, *made.notes), warnings=told, test=test
-    ), warnings
+    made = dataclasses.replace(made, notes=(*notes, *made.notes), warnings=told, test=test)
+    return made, warnings
+
+
+def _plain_match(design: Design, point: np.ndarray, seed: Seed) -> Match:
+    """How the plain moments match after one Newton step from `point` toward their own optimum."""
+    count = 2 * _PILOT if design.external else _TESTING
+    plain = _with_plain(design, Stage(count, steps=0), design.estimator.covariance)
+    criterion = schedule.begin(plain, _stream(seed))
+    match = revision.estimate(criterion, point, diagnose=False)[1].match.pick(0)
+    closer = match.jacobian @ match.sensitivity @ (match.observed - match.simulated)
+    return dataclasses.replace(match, simulated=match.simulated + closer)
 
 
 def _beyond_the_simulations(lesson: Lesson) -> list[EstimationWarning]:
@@ -192,13 +212,11 @@ def _beyond_the_simulations(lesson: Lesson) -> list[EstimationWarning]:
     levels, present = scales(np, observed, sampler.known())
     ends = np.arcsinh(scales.standardised(np, lesson.ranges))
     for place, name in enumerate(sampler.names):
-        (low, high), values = (
-            ends[:, place],
-            np.arcsinh(levels[..., place][present[..., place] > 0]),
-        )
+        seen, (low, high) = present[..., place] > 0, ends[:, place]
+        values = np.arcsinh(levels[..., place][seen])
         beyond = np.maximum(low - values, values - high) / (high - low)
         if beyond.max() > 0.1 or (beyond > 1e-6).sum() > 3 + 0.005 * len(values):
-            worst = observed[..., place][present[..., place] > 0][beyond.argmax()]
+            worst = observed[..., place][seen][beyond.argmax()]
             least, most = lesson.ranges[:, place]
             found.append(SimulationWarning(
                 f"In {(beyond > 1e-6).sum():,} rows {name!r} lies where the simulations never "
