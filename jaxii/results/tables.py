@@ -5,6 +5,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxii.errors import OptionError, check_choice, require, unknown
 from jaxii.results.result import Result
 
@@ -52,6 +54,10 @@ def table(results: Result | Sequence[Result], format: str = "latex", **options: 
     rows = list(dict.fromkeys(name for fit in fits for name in fit.params.index))
     rows = _select(rows, keep, drop, order, options.get("exact_match", False) in (True, None))
     options |= {"keep": [stand_ins[name] for name in rows], "exact_match": True}
+    errors = np.concatenate([fit.se.reindex(rows) for fit in fits])
+    least = errors[errors > 0].min(initial=1)
+    if least < 5e-4 and not options.keys() & {"digits", "coef_fmt"}:  # It would print as 0.000.
+        options["digits"] = 1 - int(np.floor(np.log10(least)))
     renamed = [_Renamed(fit, stand_ins) for fit in fits]
     made = require("maketables", "tables").ETable(renamed, **options)
     source = made.make(type="tex") if format == "latex" else made.make(type="gt").as_raw_html()

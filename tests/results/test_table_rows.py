@@ -3,6 +3,7 @@
 import maketables
 import numpy as np
 import pytest
+from support import LINE, LINEAR, linear_frame
 
 import jaxii
 
@@ -45,3 +46,8 @@ def test_a_table_without_rows_is_refused(fit):
         jaxii.table(fit, keep="agee")
     with pytest.raises(jaxii.OptionError, match="without a row"):
         jaxii.table(fit, drop="age")
+
+
+def test_a_small_standard_error_does_not_print_as_zero():
+    fit = jaxii.estimate(LINEAR, linear_frame().eval("y = y / 1000"), LINE)
+    assert f"({fit.se['a']:.6f})" in jaxii.table(fit) and "(0.000)" not in jaxii.table(fit)

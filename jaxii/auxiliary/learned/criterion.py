@@ -139,8 +139,8 @@ def measure(encoding: Encoding, network: Network, pool: Pool) -> tuple[Array, ..
     def one(batch: Pool) -> tuple[Array, ...]:
         # The data go through the network as one more direction, so that it is compiled once.
         periods, directions, sides, *rest = batch.outcomes.shape
-        outcomes = batch.outcomes.reshape(periods, directions * sides, 1, *rest)
-        outcomes = jnp.concatenate([outcomes, batch.observed[:, None, None]], 1)
+        simulated = batch.outcomes.reshape(periods, directions * sides, 1, *rest)
+        outcomes = jnp.concatenate([simulated, batch.observed[:, None, None]], 1)
         totals, sizes = (part[:, 0] for part in _totals(network, encoding, outcomes, batch))
         totals = totals - sizes * totals[2:-1:3].sum((0, 1)) / sizes[2:-1:3].sum()
         ahead, behind, middle = totals[0:-1:3], totals[1:-1:3], totals[2:-1:3]
