@@ -114,6 +114,7 @@ def test_pseudo_ml_is_a_gamma_regression_that_indirect_inference_corrects(pseudo
     assert within(found, li.TRUTH) and reference["const"] > 1.2
 
 
+@pytest.mark.slow
 def test_the_seller_of_exponential_lots_has_closed_forms(pseudo):
     sales, found = pseudo
     seller = Seller(found, value=2.0, quantity=sales.x)

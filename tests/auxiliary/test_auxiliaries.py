@@ -117,6 +117,7 @@ def differences(function, point, step=1e-5):
     return (values[::2] - values[1::2]) / (2 * step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "metric", ["lm", *(pytest.param(name, marks=pytest.mark.slow) for name in ("wald", "lr"))]
 )
@@ -133,6 +134,7 @@ def test_gradients_match_finite_differences(frame, metric):
         np.testing.assert_allclose(list(jacobian.values()), expected, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_fast_influence_functions_equal_the_derivative_in_the_weights(frame):
     pipeline = Indirect(auxiliary=EVERYTHING, weights="weight").set_up(MODEL, panel(frame)).pipeline
     bound, data = jax.tree.map(
@@ -148,6 +150,7 @@ def test_fast_influence_functions_equal_the_derivative_in_the_weights(frame):
     np.testing.assert_allclose(*both(), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_shared_cross_products_of_a_balanced_panel_match_statsmodels():
     frame = full_frame()
     auxiliary = [

@@ -42,6 +42,7 @@ def statistics(model, sample):
     return model.labels.basis @ jax.jit(lambda s: model.fit(s, None))(sample) + model.labels.offset
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("absorbed", "weights", "table"),
@@ -105,6 +106,7 @@ def test_two_derivatives_agree_with_dummies_when_weights_are_zero_and_levels_unc
         np.testing.assert_allclose(jax.jit(way(ours))(0.1), jax.jit(way(brute))(0.1), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_influence_is_the_derivative_in_a_unit_s_weight():
     model, sample = bound(jaxii.OLS("y ~ x + lag(y) | firm + year"), PANEL, "w")
     beta = jax.jit(lambda: model.fit(sample, None))()
@@ -124,6 +126,7 @@ def test_influence_is_the_derivative_in_a_unit_s_weight():
     np.testing.assert_allclose(model.inflation.reshape(PANEL.shape)[3, used], 1 / shrunk)
 
 
+@pytest.mark.slow
 def test_many_levels_of_both_effects_need_no_table_of_them():
     random, rows = np.random.default_rng(2), 120_000
     frame = pd.DataFrame(random.integers(30_000, size=(rows, 2)), columns=["a", "b"])
@@ -154,6 +157,7 @@ def firms():
     return covariates.like(jaxii.simulate(DYNAMIC, TRUTH, covariates))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, *(pytest.param(o, marks=pytest.mark.slow) for o in OTHERS)]
 )

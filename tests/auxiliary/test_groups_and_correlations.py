@@ -40,6 +40,7 @@ def test_a_simulated_outcome_cannot_define_groups():
         jaxii.estimate(LINEAR, FRAME, jaxii.Moments(lambda d: d["y"], by="y"))
 
 
+@pytest.mark.slow
 def test_a_variance_and_a_correlation_have_the_delta_method_s_errors():
     both = jaxii.Statistic(lambda d, w: {"var": d.var("y"), "corr": d.corr("y", d["x"])})
     found = observed(LINEAR, FRAME, both, fixed={"a": 1.0}, start={"b": 0.5})
@@ -50,6 +51,7 @@ def test_a_variance_and_a_correlation_have_the_delta_method_s_errors():
     np.testing.assert_allclose(found.se, SCALE * np.array(spreads) / np.sqrt(ROWS))
 
 
+@pytest.mark.slow
 def test_an_autocorrelation_pairs_only_neighbours_in_one_unit():
     def moving_average(params, draws, data, smooth):
         return {"y": draws + params["theta"] * jax.numpy.roll(draws, 1, 0)}
@@ -64,6 +66,7 @@ def test_an_autocorrelation_pairs_only_neighbours_in_one_unit():
     assert found.observed.item() == pytest.approx(pairs.y_x.corr(pairs.y_y))
 
 
+@pytest.mark.slow
 def test_statistics_of_a_hidden_outcome_use_the_rows_that_show_it():
     frame = FRAME.assign(wage=np.exp(FRAME.y).where(FRAME.old == 1), g=np.arange(ROWS) % 30)
     reader = Reader(jaxii.Table(frame.fillna({"wage": 0})))

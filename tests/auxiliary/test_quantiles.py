@@ -60,6 +60,7 @@ def test_a_median_is_the_usual_one_and_counts_stand_for_rows(rows):
     assert model.fit(resampled, None) == pytest.approx(np.median(np.exp(y).repeat(counts)))
 
 
+@pytest.mark.slow
 def test_a_panel_s_lags_and_units():
     unit, time = np.indices((50, 5)).reshape(2, -1)
     frame = pd.DataFrame({"i": unit, "t": time, "y": np.random.default_rng(0).normal(size=250)})
@@ -71,6 +72,7 @@ def test_a_panel_s_lags_and_units():
     np.testing.assert_array_equal(signs, np.sign(changes - np.asarray(beta)[:, None]))
 
 
+@pytest.mark.slow
 def test_a_simulated_quantile_is_close_and_has_its_true_derivative():
     model, sample = bound(BY_AGE, jaxii.Table(FRAME), "w")
     exact, move = model.fit(sample, None), np.random.default_rng(1).normal(size=len(FRAME))

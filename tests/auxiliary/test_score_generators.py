@@ -223,6 +223,7 @@ def test_a_networks_redundant_scores_are_those_that_the_others_explain():
         assert redundant[j] == (left < max(0.01 * own @ own, 1e-6 * largest))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["VAR", "GARCH", "HAR", "SNP", "joint SNP", "NeuralNet"])
 def test_derivatives_match_finite_differences_and_survive_wild_paths(name):
     model, sample = generator(name)

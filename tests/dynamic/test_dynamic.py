@@ -50,6 +50,7 @@ def test_a_finite_horizon_is_backward_induction_and_a_long_one_is_infinite():
     np.testing.assert_allclose(long.values[0], endless.values)
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_agree_with_finite_differences():
     (payoffs, transitions), (extra, other) = primitives(0), primitives(1)
     payoffs[2, 1] = -np.inf

@@ -63,6 +63,7 @@ def test_a_value_functions_derivatives_match_finite_differences(mode):
     np.testing.assert_allclose(jax.jit(mode(some))(point), differences(some, point, 1e-5), 1e-3)
 
 
+@pytest.mark.slow
 def test_policies_are_those_of_plain_iteration_at_many_parameters_at_once():
     def plain(point):
         update, start = endogenous_grid(point)
@@ -75,6 +76,7 @@ def test_policies_are_those_of_plain_iteration_at_many_parameters_at_once():
     np.testing.assert_allclose(*(jax.jit(jax.vmap(f))(points) for f in (ours, plain)), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_pytree_in_very_different_units_has_its_closed_form_and_two_derivatives():
     def solved(a):
         def update(x):

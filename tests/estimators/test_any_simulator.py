@@ -22,6 +22,7 @@ START = {"a": 0.0, "b": 0.5}
 HARD = jaxii.Model(lambda p, e, d, s: {"y": p["a"] + p["b"] * d["x"] + e > 0}, normal, START)
 
 
+@pytest.mark.slow
 def test_a_hard_choice_is_fitted_by_differences_as_smoothing_would_fit_it():
     hard, soft = (
         jaxii.estimate(m, probit_frame(), PARABOLA, simulations=100) for m in (HARD, PROBIT)
@@ -51,6 +52,7 @@ def test_a_coarse_grid_is_named():
     assert any("too rough" in str(w.message) or "step" in str(w.message) for w in caught)
 
 
+@pytest.mark.slow
 def test_solve_runs_once_for_each_value_whatever_the_simulations():
     solved = collections.Counter()
 
@@ -97,6 +99,7 @@ def test_nested_loops_in_solve_are_not_taken_for_loops_in_the_simulator():
     assert Indirect(auxiliary=LINE, batch_size=25).set_up(model, Table(linear_frame())).notes == ()
 
 
+@pytest.mark.slow
 def test_the_units_of_a_utility_change_no_estimate():
     def fit(first, second):
         def outcomes(p, e, data, smooth):
@@ -154,6 +157,7 @@ def test_an_external_probit_is_near_maximum_likelihood_and_repeats_no_call():
     assert len(set(calls)) == len(calls) - 1 < 1000  # One call is repeated, to test rng.
 
 
+@pytest.mark.slow
 def test_bootstraps_and_studies_take_an_external_model(external):
     for kind in ("parametric", "resample"):
         found = external.bootstrap(12, kind)

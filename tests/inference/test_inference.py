@@ -228,6 +228,7 @@ def test_bootstrap_errors_match_the_sandwich_and_compile_once(fit, kind, caplog)
     assert (boot.conf_int().lower < fit.params).all() and boot.failures.empty
 
 
+@pytest.mark.slow
 def test_blocks_and_clusters_keep_their_dependence():
     random = np.random.default_rng(0)
     frame = pd.DataFrame({"x": random.normal(size=600), "g": np.arange(600) // 6})

@@ -57,6 +57,7 @@ def design(fleet, copies=1):
     return (np.tile(part, copies) for part in (*first, weights))
 
 
+@pytest.mark.slow
 def test_observed_statistics_are_those_computed_by_hand(fleet, exact):
     _, entry, weights = design(fleet)
     states, choices = (np.nan_to_num(grid(fleet, c)).astype(int) for c in ("state", "replace"))

@@ -86,6 +86,7 @@ def test_simulated_spells_are_distributed_as_sequential_search(covariates, spell
         assert (made["months"] == made["window"]).equals(stopped)
 
 
+@pytest.mark.slow
 def test_the_truth_is_recovered_from_censored_spells(spells):
     fit = jaxii.estimate(MODEL, censored(spells), simulations=10)
     assert fit.converged and within(fit, TRUTH) and fit.j_test().pvalue > 0.001

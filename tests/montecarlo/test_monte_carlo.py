@@ -38,6 +38,7 @@ def whole():
     return study(600)
 
 
+@pytest.mark.slow
 def test_the_summary_matches_theory_and_its_own_frames():
     whole = study(600, data=covariates(rows=2000))
     table, exact = whole.summary(), 0.5 * np.sqrt(1.5 / 2000 * np.array([1, 1, 0.5]))
@@ -52,6 +53,7 @@ def test_the_summary_matches_theory_and_its_own_frames():
     assert len(whole.plot().axes) == 3
 
 
+@pytest.mark.slow
 def test_no_way_of_batching_changes_a_result(whole):
     pd.testing.assert_frame_equal(study(7).estimates, whole.estimates[:7], check_exact=True)
     single = study(7, vectorize=1, batch_size=1)
@@ -61,6 +63,7 @@ def test_no_way_of_batching_changes_a_result(whole):
     assert not np.isin(study(7, seed=1).estimates, whole.estimates).any()
 
 
+@pytest.mark.slow
 def test_estimators_in_a_sweep_share_their_data():
     truths = [TRUTH, TRUTH | {"b": 3.0}]
     estimators = {
@@ -102,6 +105,7 @@ def sometimes_broken(seed):
     return frame.assign(x=1.0) if seed % 5 == 1 else frame
 
 
+@pytest.mark.slow
 def test_a_bad_replication_stops_no_other_and_is_reported(tmp_path):
     with pytest.warns(jaxii.SimulationWarning, match="of 40 replications failed"):
         mixed = study(40, data=sometimes_broken, store=tmp_path)

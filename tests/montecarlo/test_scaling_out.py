@@ -73,6 +73,7 @@ def test_a_dask_cluster_survives_the_death_of_a_worker(tmp_path):
     pd.testing.assert_frame_equal(remote.estimates, study(400).estimates, check_exact=True)
 
 
+@pytest.mark.slow
 def test_blas_keeps_to_one_thread_in_a_study_and_is_let_go_after_it(monkeypatch):
     def threads():
         found = threadpoolctl.threadpool_info()
@@ -110,6 +111,7 @@ np.testing.assert_allclose(many.cov, one.cov, rtol=1e-7)
 """
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_result_of_one():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", SHARDED]
