@@ -11,6 +11,7 @@ from jaxii.inference.match import Match, rank_tolerance, spectrum
 from jaxii.numerics import linalg
 from jaxii.numerics.linalg import diagonal, reciprocal, sandwich
 
+_MOST_LISTED = 3
 _WEAK_CONDITION = 1e4
 _MOSTLY_NOISE = 0.3
 
@@ -41,9 +42,11 @@ class Identification:
             f"The Jacobian has rank {self.rank} of {len(self.singular_values)} and condition "
             f"number {self.condition_number:.3g}."
         )
-        for names in self.confounded:
+        for names in self.confounded[:_MOST_LISTED]:
             verb = "cannot be told apart" if len(names) > 1 else "hardly moves the statistics"
             text += f" {listing(names)} {verb}."
+        if len(self.confounded) > _MOST_LISTED:
+            text += f" There are {len(self.confounded)} such directions in all."
         return text
 
 

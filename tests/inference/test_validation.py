@@ -8,6 +8,7 @@ from support import LINE, LINEAR, PARABOLA, linear_frame, normal
 import jaxii
 from benchmarks import coverage
 from jaxii.estimators.indirect import jacobians
+from jaxii.examples import travel
 from jaxii.inference import calibration
 
 DESIGNS = coverage.hard_designs()
@@ -105,3 +106,10 @@ def test_a_smooth_model_pays_for_no_check_of_its_jacobian(monkeypatch):
     series = jaxii.TimeSeries({"t": np.arange(2000)})
     series = series.like(jaxii.simulate(model, {"a": 1.0, "b": 0.4}, series))
     assert jaxii.estimate(model, series, jaxii.OLS("y ~ lag(y)")).converged and not checks
+
+
+@pytest.mark.slow
+def test_other_weights_that_give_no_optimum_do_not_replace_a_fit():
+    with jaxii.errors.quietly():
+        fit = jaxii.estimate(travel.MODEL, travel.data())
+    assert fit.params.abs().max() < 20  # Under the model's weights they run off to thousands.

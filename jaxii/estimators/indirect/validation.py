@@ -10,6 +10,7 @@ from jaxii._backend.random import keys
 from jaxii.estimators.indirect import schedule
 from jaxii.estimators.indirect.conclusion import Estimates
 from jaxii.estimators.indirect.criterion import Criterion, Variance, spread_count
+from jaxii.estimators.indirect.differences import DifferenceEngine
 from jaxii.estimators.indirect.engine import CHECKING, Engine
 from jaxii.inference import calibration, covariance
 from jaxii.inference.calibration import differ, log_variances
@@ -100,10 +101,22 @@ def _refit(
     match = found.match
     if not evidence.usable or _degenerate(evidence.spread, match.omega[0], match.kept[0]):
         return found, False
+    before, iterated = criterion.variance, criterion.design.stages[-1].steps is None
     criterion.reweigh(Variance(evidence.spread[None], match.simulation_noise, match.kept))
-    start = found.point if criterion.design.stages[-1].steps is None else found.pilot
+    start = found.point if iterated else found.pilot
     again = schedule.finish(criterion, start, found.iterations, diagnose)
-    return dataclasses.replace(again, notes=found.notes), True
+    if not (iterated and found.converged[0] and not again.converged[0]):
+        return dataclasses.replace(again, notes=found.notes), True
+    # Finishing once more from the estimate also brings back its Jacobian by differences.
+    criterion.reweigh(before)
+    if isinstance(criterion.engine, DifferenceEngine):
+        criterion.engine.jacobian = match.jacobian[0]
+    again = schedule.finish(criterion, found.point, found.iterations, diagnose)
+    note = (
+        "Weights from the model's simulations were tried, since those in use are noisy, but gave "
+        "no optimum. Fewer statistics would make the estimates more reliable."
+    )
+    return dataclasses.replace(again, notes=tuple(dict.fromkeys((*found.notes, note)))), False
 
 
 def _mended(
