@@ -57,7 +57,8 @@ def table(results: Result | Sequence[Result], format: str = "latex", **options: 
     errors = np.concatenate([fit.se.reindex(rows) for fit in fits])
     least = errors[errors > 0].min(initial=1)
     if least < 5e-4 and not options.keys() & {"digits", "coef_fmt"}:  # It would print as 0.000.
-        options["digits"] = 1 - int(np.floor(np.log10(least)))
+        digits = 1 - int(np.floor(np.log10(least)))
+        options["coef_fmt"] = f"b:.{digits}f* \n (se:.{digits}f)"
     renamed = [_Renamed(fit, stand_ins) for fit in fits]
     made = require("maketables", "tables").ETable(renamed, **options)
     source = made.make(type="tex") if format == "latex" else made.make(type="gt").as_raw_html()
