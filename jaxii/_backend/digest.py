@@ -23,7 +23,6 @@ _LIBRARIES |= {"abc", "builtins", "collections", "enum", "functools", "math", "t
 _BRANCHES = {"select_n", "cond", "while", "max", "min", "clamp", "abs", "sign", "floor", "ceil"}
 _BRANCHES |= {"round", "eq", "ne", "lt", "le", "gt", "ge", "argmax", "argmin", "sort", "gather"}
 _BRANCHES |= {"reduce_max", "reduce_min", "rem", "pure_callback"}
-_POOLING = ("reduce_sum", "reduce_max", "reduce_min", "cum", "sort", "dot_general")
 _LIBRARY_PARAMS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _STANDARD = sysconfig.get_path("stdlib")
 _OURS = Path(__file__).parent.parent.as_posix()
@@ -35,8 +34,7 @@ class Digest:
     """Makes checksums that are the same in every process, and notes what it meets on the way.
 
     Attributes:
-        met: Among `"array"`, `"branch"`, `"effect"`, `"pools N"` (a sum or a sort along an
-            axis of length N), `"rule"` (a user's own derivative, which
+        met: Among `"array"`, `"branch"`, `"effect"`, `"rule"` (a user's own derivative, which
             traced code does not show) and `"foreign"` (code that a user may have written).
         opaque: The ids of objects that could not be looked into, and so count only by type.
     """
@@ -183,13 +181,6 @@ class Digest:
                 )
                 if len(operands) < 32:
                     terms[equation.outvars[0]] = name, operands
-            if name.startswith(_POOLING) and not is_literal(equation.invars[0]):
-                shape, params = equation.invars[0].aval.shape, equation.params
-                summed = params["dimension_numbers"][0][0] if name == "dot_general" else None
-                axes = (
-                    summed or params.get("axes") or [params.get("axis", params.get("dimension", 0))]
-                )
-                self.met.update(f"pools {shape[axis]}" for axis in axes if shape)
             node = _hash(name, self._settings(name, equation.params), *operands)
             nodes |= {v: f"{node}{i}{_kind(v)}" for i, v in enumerate(equation.outvars)}
             if equation.effects:

@@ -20,6 +20,7 @@ from jaxtyping import PyTree
 from jaxii import _settings as settings
 from jaxii._backend import compiling
 from jaxii._backend.digest import Digest
+from jaxii._backend.pooling import Pool, pools
 from jaxii._backend.rewriting.program import Jaxpr, evaluate
 from jaxii.errors import ModelError
 
@@ -51,29 +52,21 @@ class Traces:
     Attributes:
         checksum: That of the trace by which the target is known.
         branches: Whether that trace has a branch, behind which a change could hide.
-        pooled: The lengths of the axes along which that trace sums or sorts.
+        pools: Where that trace sums or sorts.
         foreign: Whether the target reaches any code that is not jaxii's.
     """
 
-    def __init__(self, key: Hashable, checksum: str, branches: bool):
-        self._key, self.checksum, self.branches = key, checksum, branches
+    def __init__(self, key: Hashable, checksum: str, branches: bool, pools: frozenset[Pool]):
+        self._key, self.checksum, self.branches, self.pools = key, checksum, branches, pools
         self.target: PyTree = None
         self.foreign = True
-        self.pooled: set[int] = set()
         self._calls: dict[Hashable, _Call] = {}
         self._expected: dict[str, str] = {}  # checksums, by a name that another process can read
         self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[object, ...]:
-        facts = (
-            self.checksum,
-            self.branches,
-            self.target,
-            self.foreign,
-            self.pooled,
-            dict(self._expected),
-        )
-        return _received, (hash(self._key), *facts)
+        facts = self.checksum, self.branches, self.pools, self.target, self.foreign
+        return _received, (hash(self._key), *facts, dict(self._expected))
 
     def call(self, function: Callable[..., Output], arrays: PyTree, arguments: PyTree) -> Output:
         """Run the traced `function(target, *arguments)`."""
@@ -125,10 +118,12 @@ class Frozen(eqx.Module):
         return self.traces.call(function, self.arrays, arguments)
 
 
-def freeze(target: PyTree, values: str, probe: Callable[[PyTree], Output]) -> tuple[Frozen, Output]:
+def freeze(
+    target: PyTree, values: str, probe: Callable[[PyTree], Output], weights: int
+) -> tuple[Frozen, Output]:
     """Freeze `target`, and give the shapes of `probe(target)`, which runs it on made-up arguments.
 
-    `values` is the `Digest` of the target's value.
+    `values` is the `Digest` of the target's value, and `weights` fills the made-up weights.
     """
     (arrays, structure), digest = compiling.split(target), Digest()
     closed, shapes = _trace(lambda *own: probe(compiling.join(own, structure)), arrays, values)
@@ -137,9 +132,10 @@ def freeze(target: PyTree, values: str, probe: Callable[[PyTree], Output]) -> tu
     hidden = values if "rule" in digest.met else None
     watched = [id(leaf) for leaf in jax.tree.leaves(target) if "effect" in digest.met]
     key = checksum, str(jax.tree.structure(shapes)), hidden, *watched, *digest.opaque
-    traces = _known.setdefault(key, Traces(key, checksum, "branch" in digest.met))
+    if (traces := _known.get(key)) is None:
+        facts = checksum, "branch" in digest.met, pools(closed.jaxpr, weights)
+        traces = _known.setdefault(key, Traces(key, *facts))
     traces.target = target
-    traces.pooled = {int(one.split()[1]) for one in digest.met if one.startswith("pools")}
     return Frozen([np.array(array) for array in arrays], traces), shapes
 
 
@@ -147,14 +143,15 @@ def _received(
     sender: int,
     checksum: str,
     branches: bool,
+    pooled: frozenset[Pool],
     target: PyTree,
     foreign: bool,
-    pooled: set[int],
     expected: dict[str, str],
 ) -> Traces:
     """In another process, each call is traced again and held to the sender's checksum."""
-    traces = _known.setdefault((sender, checksum), Traces((sender, checksum), checksum, branches))
-    traces.target, traces.foreign, traces.pooled = target, foreign, pooled
+    key = sender, checksum
+    traces = _known.setdefault(key, Traces(key, checksum, branches, pooled))
+    traces.target, traces.foreign = target, foreign
     traces._expected |= expected
     return traces
 

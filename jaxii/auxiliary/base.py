@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -108,7 +108,15 @@ class AuxiliaryModel(eqx.Module):
 
 
 class Auxiliary(abc.ABC):
-    """An auxiliary model as the user describes it, before it meets the data."""
+    """An auxiliary model as the user describes it, before it meets the data.
+
+    Attributes:
+        untrained: It has yet to learn its statistics from simulations, and others stand in.
+        trained: It has learned them, so that all data sets of a study should share it.
+    """
+
+    untrained: ClassVar[bool] = False
+    trained: ClassVar[bool] = False
 
     @abc.abstractmethod
     def bind(self, reader: Reader) -> AuxiliaryModel:

@@ -239,7 +239,7 @@ class Reader:
             return probe(own, _Recorder({}, {}, {}, placeholder("weights", shape), shape, (), log))
 
         try:
-            frozen, result = freeze(target, values, run)
+            frozen, result = freeze(target, values, run, _marker("weights"))
         finally:
             del log.reader  # JAX may remember the recorder, and must not keep the data alive.
         asked.integers = whole = tuple(name for name in asked.columns if name in integers)
@@ -249,8 +249,12 @@ class Reader:
 
 def placeholder(meaning: object, shape: tuple[int, ...], dtype: type = float) -> jax.Array:
     """A made-up argument, filled with a number that stands for its `meaning` in traced code."""
-    number = jax.lax.full(shape, zlib.crc32(repr(meaning).encode()) >> 1, np.int32)
+    number = jax.lax.full(shape, _marker(meaning), np.int32)
     return jax.lax.convert_element_type(number, jax.dtypes.canonicalize_dtype(dtype))
+
+
+def _marker(meaning: object) -> int:
+    return zlib.crc32(repr(meaning).encode()) >> 1
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,6 +5,8 @@ units for independent. On simulations both can be tested: the formula, applied t
 sample, should give the covariance that the statistics have across them.
 """
 
+import statistics
+
 import numpy as np
 
 from jaxii.numerics import linalg
@@ -22,7 +24,13 @@ def log_variances(directions: np.ndarray, covariances: np.ndarray) -> np.ndarray
 
 
 def differ(first: np.ndarray, second: np.ndarray, error: np.ndarray, critical: float) -> np.ndarray:
-    """Whether two sets of log variances differ anywhere by more than chance and than matters."""
+    """Whether two sets of log variances differ anywhere by more than chance and than matters.
+
+    `critical` is in standard errors, for two variances. With more it rises, so that a false alarm
+    is no likelier.
+    """
+    normal = statistics.NormalDist()
+    critical = -normal.inv_cdf(normal.cdf(-critical) * min(2 / first.shape[-1], 1))
     with np.errstate(invalid="ignore"):
         return np.asarray(
             (np.abs(first - second) > np.maximum(critical * error, _NEGLIGIBLE)).any(-1)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxii import _settings as settings
+
 Layer = TypeVar("Layer")
 _HIDDEN, _STATE = 32, 24
 _RESIDUALS, _FACTORS = 8, 4  # at least
@@ -70,7 +72,7 @@ class Network(eqx.Module):
     def __call__(self, inputs: Float[Array, "periods units inputs"]) -> Array:
         """Each cell's part of the score. Cells go a few at a time, so that they stay in cache."""
         cells = jax.tree.map(lambda v: v.reshape(-1, v.shape[-1]), (inputs, self._seen(inputs)))
-        count = _CPU_CELLS if jax.default_backend() == "cpu" else len(cells[0])
+        count = _CPU_CELLS if settings.on_cpu() else len(cells[0])
         scores = jax.lax.map(lambda one: self._features(*one) @ self.head, cells, batch_size=count)
         return scores.reshape(*inputs.shape[:-1], -1)
 
@@ -115,6 +117,5 @@ def _states(cell: eqx.nn.GRUCell, inputs: Array) -> Array:
     def step(state: Array, now: Array) -> tuple[Array, Array]:
         return jax.vmap(cell)(now, state), state
 
-    return jax.lax.scan(step, jnp.zeros((inputs.shape[1], cell.hidden_size), inputs.dtype), inputs)[
-        1
-    ]
+    first = jnp.zeros((inputs.shape[1], cell.hidden_size), inputs.dtype)
+    return jax.lax.scan(step, first, inputs)[1]

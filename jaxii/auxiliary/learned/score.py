@@ -37,6 +37,7 @@ class Learned(Auxiliary):
     """
 
     steps: int = 1800
+    untrained = True
 
     def __post_init__(self) -> None:
         check_count("steps", self.steps, 12)
@@ -71,6 +72,7 @@ class Trained(Auxiliary):
     encoding: Encoding
     covariates: Covariates
     basis: np.ndarray
+    trained = True
 
     bind = Learned.bind
 

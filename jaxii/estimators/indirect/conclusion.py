@@ -13,6 +13,7 @@ from jaxii._backend import parallel
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.indirect.engine import CHECKING, MEASURING, Binding, defined_mean
+from jaxii.estimators.indirect.options import Stage
 from jaxii.inference.diagnostics import identification
 from jaxii.inference.match import Match, flat_parameters
 from jaxii.numerics import linalg
@@ -24,6 +25,10 @@ _GAP_NOISE = 0.05  # the standard deviation to which that is measured before it 
 _WORTH_MEASURING = 0.15  # noise's share of the Jacobian's information: half of a warning's
 _LONG_STEP = 1.0  # standard errors, over which the Jacobian may change enough to matter
 _WIDE = 0.1
+_REMOVED_BIAS = (
+    0.1,
+    2.0,
+)  # standard errors: the least that matters, and the most that one step mends
 _SMOOTH_JACOBIAN = 200_000  # simulated cells that make a Jacobian at a small λ precise enough
 
 
@@ -37,6 +42,7 @@ class Estimates:
         pilot: Where the last stage began.
         each: Each simulation's statistics.
         influence: As in `Variance`.
+        removed: The smoothing bias that was taken out of the estimate, in standard errors.
         notes: What was revised on the way, for the summary.
         source: Where Ω came from, if not from the design's own formula.
         by_formula: Whether the influence functions were found to be valid.
@@ -54,6 +60,7 @@ class Estimates:
     pilot: np.ndarray
     each: np.ndarray
     influence: np.ndarray
+    removed: np.ndarray
     notes: tuple[str, ...] = ()
     source: str = ""
     by_formula: bool = True
@@ -84,7 +91,7 @@ def conclude(
         wanted = diagnose and traits.random and _jacobian_count(design) == stage.simulations
         slopes = engine.slopes(point, stage.smoothing, few, pooled) if wanted else None
         bent, shift = bend(few), 0 * moved
-        if diagnose and design.smoothed:
+        if design.smoothed and (diagnose or design.removes_bias):
             exact = engine.binding(point, 0.0, few, pooled).each
             shift = defined_mean(last.each[:, :few] + moved[:, None] + bent - exact, 0.75)
         return bent, shift, slopes
@@ -130,7 +137,35 @@ def conclude(
     converged = met & alive & (variance.kept.sum(-1) >= point.shape[1])
     influence = engine.observed.influence if variance.influence is None else variance.influence
     state = found.on_bound, found.iterations, objective
-    return Estimates(point, converged, gap, *state, match, pilot, last.each, influence)
+    made = Estimates(point, converged, gap, *state, match, pilot, last.each, influence, 0 * gap)
+    return _without_bias(design, made) if design.removes_bias else made
+
+
+def bias_noise(stage: Stage) -> float:
+    """Roughly, the noise in the measured smoothing bias, in standard errors."""
+    return math.sqrt(stage.smoothing / min(stage.simulations, CHECKING))
+
+
+def _without_bias(design: Design, found: Estimates) -> Estimates:
+    """Where smoothing biased an estimate, a Newton step to the optimum of exact simulations."""
+    match, (lower, upper) = found.match, design.space.bounds
+    step = apply(match.sensitivity, match.smoothing_shift)
+    size, point = gauss_newton.in_errors(step, match.errors), found.point + step
+    inside = ((lower < point) & (point < upper) & ~found.on_bound).all(-1)
+    least, most = _REMOVED_BIAS
+    taken = (
+        found.converged & inside & (least + bias_noise(design.stages[-1]) < size) & (size < most)
+    )
+    if not taken.any():
+        return found
+    exact = match.simulated - match.smoothing_shift + apply(match.jacobian, step)
+    simulated, shift, point, size = gauss_newton.choose(
+        taken,
+        (exact, 0 * exact, point, size),
+        (match.simulated, match.smoothing_shift, found.point, found.removed),
+    )
+    match = dataclasses.replace(match, simulated=simulated, smoothing_shift=shift)
+    return dataclasses.replace(found, point=point, match=match, removed=size)
 
 
 def _published_errors(design: Design) -> np.ndarray:

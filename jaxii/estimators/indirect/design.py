@@ -16,7 +16,7 @@ from jaxii.auxiliary.stack import Stack
 from jaxii.errors import IdentificationError, ModelError, OptionError, listing
 from jaxii.estimators.base import Setup, cluster_codes
 from jaxii.estimators.indirect import dependence, sizing
-from jaxii.estimators.indirect.options import Options, Stage
+from jaxii.estimators.indirect.options import Options, Stage, costly_pilot
 from jaxii.estimators.indirect.pipeline import Pipeline
 from jaxii.frames.reader import Traced
 from jaxii.frames.table import Table
@@ -84,6 +84,13 @@ class Design(Setup):
         return self.structural.traits.smoothed and not self.differences
 
     @property
+    def removes_bias(self) -> bool:
+        """Whether λ and the steps are left to jaxii, which then answers for the smoothing bias."""
+        options = self.estimator
+        chosen = options.extrapolate or self.stages[-1].steps is not None
+        return self.smoothed and options.measures_scales and not chosen
+
+    @property
     def accepted_gap(self) -> float:
         """The Newton step, in standard errors, that may remain. A staircase needs more room."""
         return _STAIR if self.differences else gauss_newton.tolerances()[1]
@@ -102,7 +109,11 @@ class Design(Setup):
 
     @property
     def pools_units(self) -> bool:
-        """Whether a user's code may tie units together, by a shared draw, a sum or a sort."""
+        """Whether a user's code may tie units together, by a shared draw, a sum or a sort.
+
+        A statistic's weighted sum does not count unless it also branches, since the derivative in
+        the weights sees all that such a sum does.
+        """
         reader, traces = self.structural.reader, self.structural.function.frozen.traces
         units, series = (
             reader.table.shape[-1],
@@ -112,7 +123,11 @@ class Design(Setup):
             return True
         own = (trace.function.frozen.traces for *_, trace in reader.traced)
         others = [one for one in own if one.foreign and not (series and one is traces)]
-        return any(length % units == 0 for one in others for length in one.pooled)
+        return any(
+            pool.length % units == 0 and (one is traces or one.branches or not pool.weighted)
+            for one in others
+            for pool in one.pools
+        )
 
     def by_differences(self, reason: str = "") -> Self:
         """The same with exact simulations, and Jacobians from their differences."""
@@ -120,7 +135,7 @@ class Design(Setup):
         options = self.estimator
         if self.external and not options.schedule:
             count = options.simulations or _EXTERNAL_SIMULATIONS
-            early = [Stage(count // 4)] if count >= 8 and traits.random else []
+            early = costly_pilot(count) if traits.random else []
             options = dataclasses.replace(options, schedule=[*early, Stage(count)])
         stages = options.stages(traits, self.cells)
         stages = tuple(Stage(stage.simulations, 0.0, stage.steps) for stage in stages)
@@ -180,7 +195,7 @@ def build(
         if name in table:
             reader.load(name)
     clusters, groups = cluster_codes(reader, options.cluster)
-    if not any(isinstance(member, Learned) for member in members):
+    if not any(member.untrained for member in members):
         _check_counts(auxiliary, structural.space, groups if targets is None else math.inf)
     simulator = structural.simulator(options.sampling)
     ratio = options.ratio if traits.smoothed else 0.0
@@ -292,7 +307,7 @@ def _members(structural: StructuralModel, auxiliary: object) -> tuple[Auxiliary,
             f"not {auxiliary!r}."
         )
     members = tuple(Stack([auxiliary]).flat())
-    if sum(isinstance(member, Learned) for member in members) > 1:
+    if sum(member.untrained for member in members) > 1:
         raise OptionError("A model has one score, so a Stack takes Learned() only once.")
     return members
 

@@ -10,9 +10,7 @@ import numpy as np
 
 from jaxii._backend import compiling, parallel
 from jaxii._backend.progress import Bar
-from jaxii._backend.random import keys
 from jaxii._backend.random.keys import Seed
-from jaxii.auxiliary.learned.score import Trained
 from jaxii.estimators import record
 from jaxii.estimators.base import Estimator, Fit, Setup
 from jaxii.estimators.indirect import (
@@ -53,9 +51,9 @@ class Indirect(Options):
         return design.build(IndirectSetup, options, model, data, traced)
 
     def following(self, first: Setup) -> Estimator:
-        """All data sets of a study share the network that was trained on the first."""
+        """All data sets of a study share the network that was trained for the first."""
         members = cast(Design, first).members
-        return first.estimator if any(isinstance(one, Trained) for one in members) else self
+        return first.estimator if any(one.trained for one in members) else self
 
     def seed_of(self, seed: int, replication: int) -> Seed:
         return seed, replication
@@ -79,7 +77,7 @@ class IndirectSetup(Design):
             fit = trained.fit(seed, bar)
             made, more = learning.review(lesson, fit.record, seed)
             return dataclasses.replace(fit, record=made, warnings=(*fit.warnings, *more))
-        criterion = schedule.begin(self, _streams([seed]), bar=bar, ahead=True)
+        criterion = schedule.begin(self, schedule.streams([seed]), bar=bar, ahead=True)
         criterion, start = revision.prepare(criterion)
         criterion, found = revision.estimate(criterion, start, diagnose=True)
         made, warnings = report.describe(criterion, start, found)
@@ -96,7 +94,7 @@ class IndirectSetup(Design):
 
     def criterion(self, seed: Seed) -> Criterion:
         """The criterion, with a fit's last weights. It is made again, since it holds the draws."""
-        criterion = schedule.begin(self, _streams([seed]))
+        criterion = schedule.begin(self, schedule.streams([seed]))
         if (criterion.adaptive or self.differences) and self.variance is not None:
             criterion.reweigh(self.variance)
         if isinstance(criterion.engine, DifferenceEngine):
@@ -104,8 +102,18 @@ class IndirectSetup(Design):
         return criterion
 
     def trained(self, seed: Seed) -> Self:
-        """The same with its score learned, if that is still to be done."""
-        return learning.learn(self, seed, Bar())[0] if learning.is_wanted(self) else self
+        """The same with its score learned, if that is still to be done.
+
+        A study learns it at the truth. At its first data set's estimate, every replication would
+        share the loss from that one's sampling error, which no single fit has.
+        """
+        if not learning.is_wanted(self):
+            return self
+        guess, space = self.estimator.guess, self.space
+        if guess is None:
+            return learning.learn(self, seed, Bar())[0]
+        truth = self.at(space.assign(guess).values[space.free])
+        return learning.learn(truth, seed, Bar(), moves=False)[0]
 
     def unscheduled(self) -> Self:
         """The same with the default schedule."""
@@ -196,15 +204,19 @@ class IndirectSetup(Design):
 
     def _fit_stack(self, pipelines: Pipeline, seeds: Sequence[Seed]) -> Iterator[Replication]:
         """What `fit` does, less its report, for stacked data sets. A failure spares the others."""
-        return self._solve_stack(calibrated.redrawn(pipelines, self.space, _streams(seeds)), seeds)
+        return self._solve_stack(
+            calibrated.redrawn(pipelines, self.space, schedule.streams(seeds)), seeds
+        )
 
     def _solve_stack(self, pipelines: Pipeline, seeds: Sequence[Seed]) -> Iterator[Replication]:
         try:
             if len(seeds) == 1:
                 alone = dataclasses.replace(self, pipeline=compiling.pick(pipelines, 0))
-                criterion = schedule.begin(alone, _streams(seeds), pipelines)
+                criterion = schedule.begin(alone, schedule.streams(seeds), pipelines)
                 return self._replications(revision.estimate(criterion, self.start, False)[1])
-            criterion = schedule.begin(batching.among(self, len(seeds)), _streams(seeds), pipelines)
+            criterion = schedule.begin(
+                batching.among(self, len(seeds)), schedule.streams(seeds), pipelines
+            )
             found = schedule.run(criterion, np.tile(self.start, (len(seeds), 1)), diagnose=False)
             again = revision.unfinished(criterion, found)
             done = list(self._replications(calibrated.with_errors(criterion, found)))
@@ -230,7 +242,3 @@ class IndirectSetup(Design):
         reasons = np.where(lost, "the statistics are not finite", reasons).tolist()
         tests = statistic.tolist(), df.tolist()
         return map(Replication, values, errors, *tests, itertools.repeat(0.0), reasons)
-
-
-def _streams(seeds: Sequence[Seed]) -> np.ndarray:
-    return keys.streams(seeds, keys.Purpose.SIMULATION)

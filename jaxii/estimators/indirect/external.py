@@ -37,6 +37,7 @@ class ExternalEngine(DifferenceEngine):
         super().begin()
         assert self.design.structural.runner is not None
         self._runner, self.calls = self.design.structural.runner, 0
+        self._workers = _Workers(self._runner, self.design.estimator.executor)
         self.failures: dict[bytes, str] = {}
         self._outcomes: collections.OrderedDict[tuple[bytes, int], Columns | None]
         self._outcomes = collections.OrderedDict()
@@ -103,22 +104,14 @@ class ExternalEngine(DifferenceEngine):
     ) -> dict[tuple[bytes, int], Columns | None]:
         """Outcomes by parameter values and number. Recent ones are not simulated again."""
         wanted = [(values.tobytes(), n) for values, numbers in requests for n in numbers]
-        executor, workers = self.design.estimator.executor, 1
-        if executor is not None:
-            executor, workers = parallel.executor_of(executor)
         # A model that must be solved keeps all its simulations in one task.
-        parts = 1 if self._runner.model.solver else math.ceil(workers / max(len(requests), 1))
+        share = math.ceil(self._workers.count / max(len(requests), 1))
+        parts = 1 if self._runner.model.solver else share
         tasks = []
         for values, numbers in requests:
             missing = [n for n in numbers if (values.tobytes(), n) not in self._outcomes]
             tasks += [(values, own) for own in (missing[i::parts] for i in range(parts)) if own]
-        if executor is None:
-            results = (_attempt(self._runner, v, self.streams[0], own) for v, own in tasks)
-        else:
-            sent = [
-                executor.submit(_remote, self._packed, v, self.streams[0], own) for v, own in tasks
-            ]
-            results = (future.result() for future in sent)
+        results = self._workers.run(tasks, self.streams[0])
         for (values, own), result in zip(tasks, results, strict=True):
             if isinstance(result, str):
                 self.failures[values.tobytes()] = result
@@ -133,12 +126,6 @@ class ExternalEngine(DifferenceEngine):
         while len(self._outcomes) > room:
             self._outcomes.popitem(last=False)
         return found
-
-    @functools.cached_property
-    def _packed(self) -> bytes:
-        import cloudpickle
-
-        return cloudpickle.dumps(self._runner.portable())
 
     def _identity(self) -> dict[str, object]:
         """What must not change if stored evaluations are to be used."""
@@ -177,22 +164,41 @@ class ExternalEngine(DifferenceEngine):
         return array
 
 
+class _Workers:
+    """Runs a simulator on the user's executor, or else in this process.
+
+    Attributes:
+        count: How many tasks can run at once.
+    """
+
+    def __init__(self, runner: Runner, executor: object):
+        self._runner = runner
+        self._pool, self.count = (None, 1) if executor is None else parallel.executor_of(executor)
+
+    def run(
+        self, tasks: Sequence[tuple[np.ndarray, list[int]]], stream: np.ndarray
+    ) -> Iterator[list[Columns] | str]:
+        """What `_attempt` gives for each of some parameter values and simulations' numbers."""
+        if self._pool is None:
+            return (_attempt(self._runner, values, stream, own) for values, own in tasks)
+        sent = [self._pool.submit(_remote, self._packed, v, stream, own) for v, own in tasks]
+        return (future.result() for future in sent)
+
+    @functools.cached_property
+    def _packed(self) -> bytes:
+        import cloudpickle
+
+        return cloudpickle.dumps(self._runner.portable())
+
+
 def run_on(structural: StructuralModel, executor: object) -> Run:
     """The runner's `run`, on an executor if there is one. Where it fails, outcomes are NaN."""
-    import cloudpickle
-
-    runner = structural.runner
-    assert runner is not None
-    pool, workers = (None, 1) if executor is None else parallel.executor_of(executor)
-    packed = b"" if pool is None else cloudpickle.dumps(runner.portable())
+    assert structural.runner is not None
+    workers = _Workers(structural.runner, executor)
 
     def run(values: np.ndarray, stream: np.ndarray, numbers: range) -> list[Columns]:
-        parts = [own.tolist() for own in np.array_split(numbers, min(workers, len(numbers)))]
-        if pool is None:
-            made = [_attempt(runner, values, stream, own) for own in parts]
-        else:
-            sent = [pool.submit(_remote, packed, values, stream, own) for own in parts]
-            made = [future.result() for future in sent]
+        parts = np.array_split(numbers, min(workers.count, len(numbers)))
+        made = list(workers.run([(values, own.tolist()) for own in parts], stream))
         if any(isinstance(part, str) for part in made):
             return [structural.cleaned(None)] * len(numbers)
         return [one for part in made if not isinstance(part, str) for one in part]

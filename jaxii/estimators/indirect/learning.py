@@ -49,20 +49,23 @@ class Lesson:
 
 def is_wanted(design: Design) -> bool:
     """Whether plain moments stand in for a network that is yet to be trained."""
-    return any(isinstance(member, Learned) for member in design.members)
+    return any(member.untrained for member in design.members)
 
 
-def learn(design: Kind, seed: Seed, bar: Bar) -> tuple[Kind, Lesson]:
-    """The design with a trained network, starting from where that was trained."""
+def learn(design: Kind, seed: Seed, bar: Bar, moves: bool = True) -> tuple[Kind, Lesson]:
+    """The design with a trained network, starting from where that was trained.
+
+    Unless the training `moves` toward the data, that is the design's own start.
+    """
     from jaxii.auxiliary.learned import training  # optax is slow to import.
 
     options, sampler = design.estimator, Sampler.of(design.structural)
     asked = next(member for member in design.members if isinstance(member, Learned))
     if design.external:
         sampler.run = external.run_on(design.structural, options.executor)
-    moves, units = design.stages[-1].steps != 0, training.count_units(sampler)
+    moves, units = moves and design.stages[-1].steps != 0, training.count_units(sampler)
     plain = _with_plain(design, Stage(_PILOT), design.covariance, options.search)
-    criterion = schedule.begin(plain, _stream(seed), bar=bar, ahead=True)
+    criterion = schedule.begin(plain, schedule.streams([seed]), bar=bar, ahead=True)
     start = preflight.check_start(criterion)
     point, notes = _first_estimate(criterion, start, units) if moves else (start, ())
 
@@ -109,10 +112,6 @@ def _final_options(design: Design, members: list[Auxiliary], point: np.ndarray) 
         jacobian="differences" if exact else "autodiff",
         search=None,
     )
-
-
-def _stream(seed: Seed) -> np.ndarray:
-    return keys.streams([seed], keys.Purpose.SIMULATION)
 
 
 def _with_plain(
@@ -198,7 +197,7 @@ def _plain_match(design: Design, point: np.ndarray, seed: Seed) -> Match:
     """How the plain moments match after one Newton step from `point` toward their own optimum."""
     count = 2 * _PILOT if design.external else _TESTING
     plain = _with_plain(design, Stage(count, steps=0), design.estimator.covariance)
-    criterion = schedule.begin(plain, _stream(seed))
+    criterion = schedule.begin(plain, schedule.streams([seed]))
     match = revision.estimate(criterion, point, diagnose=False)[1].match.pick(0)
     closer = match.jacobian @ match.sensitivity @ (match.observed - match.simulated)
     return dataclasses.replace(match, simulated=match.simulated + closer)

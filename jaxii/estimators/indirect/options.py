@@ -165,8 +165,8 @@ class Options(Estimator):
         elif count > 20 and traits.random:
             early = [Stage(10)]
         else:  # Where each simulation has a megabyte of draws, even a few are worth sparing.
-            large = count >= 8 and traits.draw_bytes >= 2**20 and not self.released_defaults
-            early = [Stage(count // 4)] if large else []
+            large = traits.draw_bytes >= 2**20 and not self.released_defaults
+            early = costly_pilot(count) if large else []
         return tuple(
             Stage(
                 (stage.simulations or count) if traits.random else 1,
@@ -194,6 +194,11 @@ class Options(Estimator):
                 "independent draws and no weighted rows. Use the default covariance."
             )
         return chosen
+
+
+def costly_pilot(simulations: int) -> list[Stage]:
+    """The first stage, if any, where there are few simulations and each is dear."""
+    return [Stage(simulations // 4)] if simulations >= 8 else []
 
 
 def default_simulations(traits: Traits, cells: int) -> int:

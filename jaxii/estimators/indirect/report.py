@@ -12,7 +12,7 @@ from jaxii.errors import (
 )
 from jaxii.estimators import record
 from jaxii.estimators.indirect import jacobians, preflight, revision
-from jaxii.estimators.indirect.conclusion import Estimates
+from jaxii.estimators.indirect.conclusion import Estimates, bias_noise
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.indirect.external import ExternalEngine
@@ -59,7 +59,7 @@ def describe(
         iterations=int(fits.iterations[0]),
         rows=design.cells if design.data.targets is None else 0,
         identification=found,
-        details=_describe_data(design) | _details(design, match, fits.source),
+        details=_describe_data(design) | _details(design, fits),
         warnings=tuple(map(str, warnings)),
         notes=(
             *design.notes,
@@ -90,7 +90,8 @@ def _describe_data(design: Design) -> dict[str, str]:
     return {"Data": f"{len(design.names)} targets"}
 
 
-def _details(design: Design, match: Match, source: str) -> dict[str, str]:
+def _details(design: Design, fits: Estimates) -> dict[str, str]:
+    match, source = fits.match.pick(0), fits.source
     options, stage, traits = design.estimator, design.stages[-1], design.structural.traits
     weighting = options.weighting if isinstance(options.weighting, str) else "given"
     metric = _METRICS[options.metric]
@@ -110,7 +111,8 @@ def _details(design: Design, match: Match, source: str) -> dict[str, str]:
         simulations += f"; λ = {stage.smoothing:g}{', extrapolated' if options.extrapolate else ''}"
         if design.structural.scales is not None:
             simulations += f" times {listing(float(f'{s:.3g}') for s in design.structural.scales)}"
-        simulations += f" (bias {np.abs(errors['bias_in_se']).max():.2f} s.e.)"
+        bias = fits.removed[0] or np.abs(errors["bias_in_se"]).max()
+        simulations += f" (bias {bias:.2f} s.e.{', removed' if fits.removed[0] else ''})"
     kind, table = design.covariance.kind, design.structural.reader.table
     cluster = options.cluster or getattr(table, "unit", None)
     if kind == "simulation" or source:
@@ -221,10 +223,8 @@ def _simulation_warnings(design: Design, match: Match) -> list[EstimationWarning
     errors, labels = diagnostics.simulation_error(match), design.space.free_labels
     bias, share = np.abs(errors["bias_in_se"]), errors["simulation_share"]
     warnings: list[EstimationWarning] = []
-    # With few simulations the estimate of the bias is itself noisy, by about this much.
     stage = design.stages[-1]
-    allowance = np.sqrt(stage.smoothing / min(stage.simulations, 20))
-    if bias.max() > _BIAS_MATTERS + allowance:
+    if bias.max() > _BIAS_MATTERS + bias_noise(stage):
         text = (
             f"Smoothing biases {labels[bias.argmax()]!r} by about {bias.max():.2g} standard errors "
             f"at λ = {stage.smoothing:g}. Lower smoothing, or pass extrapolate=True."

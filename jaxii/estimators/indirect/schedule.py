@@ -1,11 +1,14 @@
 """Running the stages of a schedule."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxii._backend import compiling, memory
 from jaxii._backend.progress import Bar
+from jaxii._backend.random import keys
+from jaxii._backend.random.keys import Seed
 from jaxii.estimators.indirect import descent, differences
 from jaxii.estimators.indirect.conclusion import Estimates, conclude
 from jaxii.estimators.indirect.criterion import Criterion
@@ -22,6 +25,11 @@ PILOT_TOLERANCE = 0.2  # An early stage only supplies a start and the weights.
 _COSTLY_TOLERANCE = 0.01
 _COSTLY_BYTES = 128 * memory.MIB  # of all simulations and their derivatives
 _MANY_PARAMETERS = 8  # From here on, a Jacobian costs several times what the statistics do.
+
+
+def streams(seeds: Sequence[Seed]) -> np.ndarray:
+    """The random streams of the simulations, one for each data set's seed."""
+    return keys.streams(seeds, keys.Purpose.SIMULATION)
 
 
 def begin(
