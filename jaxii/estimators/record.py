@@ -23,6 +23,7 @@ class Replication(NamedTuple):
     Attributes:
         failure: Why the estimate cannot be used, or nothing.
         transient: The failure came from the surroundings, and may not recur.
+        reach: As in `Record`.
     """
 
     estimate: np.ndarray
@@ -32,6 +33,11 @@ class Replication(NamedTuple):
     seconds: float = 0.0
     failure: str = ""
     transient: bool = False
+    reach: np.ndarray | None = None
+
+    def multiples(self) -> np.ndarray:
+        """`reach`, which is all ones for symmetric intervals."""
+        return np.ones((len(self.se), 2)) if self.reach is None else self.reach
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +58,8 @@ class Record:
         calibration: How far every parameter (rows) moves with one standard error of each
             calibrated one (columns).
         test: A J statistic and its degrees of freedom, if they are not those of `match`.
+        reach: If intervals are not symmetric, a row for every parameter with how far its own goes
+            below and above it, as multiples of the normal interval's.
     """
 
     method: str
@@ -75,6 +83,7 @@ class Record:
     bounds: np.ndarray | None = None
     calibration: np.ndarray | None = None
     test: tuple[float, int] | None = None
+    reach: np.ndarray | None = None
 
     def j_statistic(self) -> tuple[float, int]:
         """The test of the model, and its degrees of freedom."""
@@ -86,7 +95,7 @@ class Record:
         se = np.zeros(len(self.values))
         se[list(self.layout.free)] = np.sqrt(np.abs(np.diag(self.covariance)))
         reason = str(failure(self.converged, se))
-        return Replication(self.values, se, *self.j_statistic(), failure=reason)
+        return Replication(self.values, se, *self.j_statistic(), failure=reason, reach=self.reach)
 
 
 def failure(converged: bool | np.ndarray, se: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from jaxii.montecarlo import fingerprint
 from jaxii.montecarlo.experiment import Done
 
 KIND, VERSION = "jaxii Monte Carlo store", 2
-_COLUMNS = "cell,replication,parameter,estimate,se,j_statistic,j_df,seconds,failure"
+_COLUMNS = "cell,replication,parameter,estimate,se,j_statistic,j_df,seconds,failure,below,above"
 _FORMULA = re.compile(r"'*[-=+@\t\r]")  # A spreadsheet would compute a cell that starts so.
 
 
@@ -134,7 +134,8 @@ class Store:
         for number, one in replications.items():
             shared = float(one.j_statistic), int(one.j_df), one.seconds, _as_text(one.failure)
             rows = zip(names, one.estimate.tolist(), one.se.tolist(), strict=True)
-            writer.writerows((cell, number, *row, *shared) for row in rows)
+            for row, reach in zip(rows, one.multiples().tolist(), strict=True):
+                writer.writerow((cell, number, *row, *shared, *reach))
         text = buffer.getvalue()
         name = f"part-{cell:03}-{min(replications):07}-{self._mark}-{_digest(text.encode())}.csv"
         files.write(self.path / name, text)
@@ -176,7 +177,8 @@ class Store:
             estimate, se = np.array([row[3:5] for row in own], float).T
             statistic, df, seconds, failure = own[0][5:9]
             rest = float(statistic), int(df), float(seconds), plain(failure)
-            part[number] = Replication(estimate, se, *rest)
+            reach = np.array([row[9:] or (1, 1) for row in own], float)
+            part[number] = Replication(estimate, se, *rest, reach=reach)
         return cell, part
 
 

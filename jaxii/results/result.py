@@ -103,6 +103,9 @@ class Result:
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, z-ratios, p-values and intervals at this `level`."""
         table = testing.coefficient_table(self.params, self.se, level)
+        if self._record.reach is not None:
+            for end, multiples in zip(("lower", "upper"), self._record.reach.T, strict=True):
+                table[end] = self.params + multiples * (table[end] - self.params)
         if self._record.bounds is not None:
             for end in ("lower", "upper"):
                 table[end] = np.clip(table[end].to_numpy(), *self._record.bounds)
@@ -116,7 +119,8 @@ class Result:
 
         Args:
             level: The coverage.
-            method: `"normal"` uses the standard errors. `"criterion"` inverts the
+            method: `"normal"` uses the standard errors, with each side stretched if the summary
+                says that simulations set the ends. `"criterion"` inverts the
                 criterion-difference test, which respects bounds and takes a few fits a parameter.
             names: The parameters wanted, if not all.
         """

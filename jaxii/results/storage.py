@@ -37,7 +37,9 @@ def load(path: Path) -> Record:
         fields["layout"] = Layout(**fields["layout"])
         found |= {name: float(found[name]) for name in ("condition_number", "noise_share")}
         fields["identification"] = Identification(**found)
-        added = (name for name in ("bounds", "calibration") if content.get(name) is not None)
+        added = (
+            name for name in ("bounds", "calibration", "reach") if content.get(name) is not None
+        )
         fields |= {name: np.array(content[name], float) for name in added}
         if match is not None:
             match.setdefault("calibrated_j", "nan")

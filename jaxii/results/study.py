@@ -81,7 +81,7 @@ class MonteCarlo:
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each cell and parameter, over the replications that succeeded.
 
-        `coverage` is that of normal intervals at this `level`, and `j_rejection` the share of J
+        `coverage` is that of each fit's `conf_int(level)`, and `j_rejection` the share of J
         tests that reject at one minus it. A column ending in `_mcse` is a Monte Carlo standard
         error. `seconds` is the mean time of a replication, compilation included.
         """
@@ -94,15 +94,17 @@ class MonteCarlo:
                 "failures": len(part) - len(good),
                 "seconds": _mean("", np.array([r.seconds for r in part]))[""],
             }
+            reach = np.reshape([r.multiples() for r in good], (len(good), len(cell["truth"]), 2))
             columns = zip(
                 cell["truth"].items(),
                 _stack(cell, good, "estimate").T,
                 _stack(cell, good, "se").T,
+                reach.transpose(1, 2, 0),
                 strict=True,
             )
-            for (name, truth), estimates, errors in columns:
+            for (name, truth), estimates, errors, multiples in columns:
                 keys.append((*cell["labels"].values(), name))
-                rows.append(_describe(truth, estimates, errors, critical) | shared)
+                rows.append(_describe(truth, estimates, errors, critical * multiples) | shared)
         index = pd.MultiIndex.from_tuples(keys, names=[*self._levels, "parameter"])
         table = pd.DataFrame(rows, index if self._levels else index.get_level_values(0))
         return table[sorted(table, key=lambda name: name.endswith("_mcse"))]
@@ -184,8 +186,9 @@ def _mean(name: str, values: np.ndarray) -> dict[str, float]:
 
 
 def _describe(
-    truth: float, estimates: np.ndarray, errors: np.ndarray, critical: float
+    truth: float, estimates: np.ndarray, errors: np.ndarray, critical: np.ndarray
 ) -> dict[str, float]:
+    """`critical` has a row each for how many `errors` the intervals go below and above."""
     count, miss = len(estimates), estimates - truth
     row = {"truth": truth} | _mean("mean", estimates)
     # The median's error is half the distance between the quantiles one standard error either side.
@@ -198,9 +201,5 @@ def _describe(
     for name, squares in (("sd", deviations), ("rmse", miss**2)):
         mean, error = _mean(name, squares).values()
         row |= {name: np.sqrt(mean), f"{name}_mcse": error / (2 * np.sqrt(mean)) if mean else 0.0}
-    estimated = errors > 0
-    return (
-        row
-        | _mean("mean_se", errors)
-        | _mean("coverage", (np.abs(miss) <= critical * errors)[estimated])
-    )
+    covered = np.abs(miss) <= np.where(miss > 0, *critical) * errors
+    return row | _mean("mean_se", errors) | _mean("coverage", covered[errors > 0])

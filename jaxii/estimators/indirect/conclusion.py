@@ -18,6 +18,7 @@ from jaxii.inference.diagnostics import identification
 from jaxii.inference.match import Match, flat_parameters
 from jaxii.numerics import linalg
 from jaxii.numerics.linalg import apply, transpose
+from jaxii.params import Space
 from jaxii.solvers import gauss_newton
 
 _NEWTON_TOLERANCE = 0.25  # what may be left after a last step that was not iterated
@@ -48,6 +49,7 @@ class Estimates:
         by_formula: Whether the influence functions were found to be valid.
         model_weights: Whether the weights are the model's, and the data bear them out.
         loadings: How far each estimate moves with one standard error of each calibrated parameter.
+        reach: As in `Record`, for the estimated parameters of a single fit.
     """
 
     point: np.ndarray
@@ -66,6 +68,15 @@ class Estimates:
     by_formula: bool = True
     model_weights: bool = False
     loadings: np.ndarray | None = None
+    reach: np.ndarray | None = None
+
+    def full_reach(self, space: Space) -> np.ndarray | None:
+        """`reach` for every parameter."""
+        if self.reach is None:
+            return None
+        full = np.ones((len(space.values), 2))
+        full[space.free] = self.reach
+        return full
 
 
 @np.errstate(all="ignore")  # A failed fit is NaN, and is reported as such.

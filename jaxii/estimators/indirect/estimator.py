@@ -1,7 +1,6 @@
 """Indirect inference as an estimator: on one data set, or on many in one compiled call."""
 
 import dataclasses
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import Self, cast
 
@@ -213,7 +212,8 @@ class IndirectSetup(Design):
             if len(seeds) == 1:
                 alone = dataclasses.replace(self, pipeline=compiling.pick(pipelines, 0))
                 criterion = schedule.begin(alone, schedule.streams(seeds), pipelines)
-                return self._replications(revision.estimate(criterion, self.start, False)[1])
+                found = revision.estimate(criterion, self.start, False)[1]
+                return iter(list(self._replications(found)))
             criterion = schedule.begin(
                 batching.among(self, len(seeds)), schedule.streams(seeds), pipelines
             )
@@ -240,5 +240,8 @@ class IndirectSetup(Design):
         stopped = bool(self.stages[-1].steps) & (found.gap < _WILD_STEP)
         reasons = record.failure(found.converged | stopped, errors)
         reasons = np.where(lost, "the statistics are not finite", reasons).tolist()
-        tests = statistic.tolist(), df.tolist()
-        return map(Replication, values, errors, *tests, itertools.repeat(0.0), reasons)
+        reach = found.full_reach(space)
+        for *parts, reason in zip(
+            values, errors, statistic.tolist(), df.tolist(), reasons, strict=True
+        ):
+            yield Replication(*parts)._replace(failure=reason, reach=reach)

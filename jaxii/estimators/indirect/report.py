@@ -71,6 +71,7 @@ def describe(
         statistics=design.names,
         match=match,
         calibration=_calibration(design, fits),
+        reach=fits.full_reach(design.space),
     )
     return made, tuple(warnings)
 

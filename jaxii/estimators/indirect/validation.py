@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxii._backend import compiling
 from jaxii._backend.random import keys
-from jaxii.estimators.indirect import schedule
+from jaxii.estimators.indirect import intervals, schedule
 from jaxii.estimators.indirect.conclusion import Estimates
 from jaxii.estimators.indirect.criterion import Criterion, Variance, spread_count
 from jaxii.estimators.indirect.differences import DifferenceEngine
@@ -21,6 +21,7 @@ from jaxii.numerics.linalg import sandwich
 
 _SAMPLES = 32  # simulated samples to which the formula is applied
 _LEVERAGE = 0.025
+_SWING = 10.0  # a difference in χ² that chance does not give
 _MEMORY = 0.02  # a HAC bandwidth's share of the series, at which its error starts to matter
 
 
@@ -81,17 +82,50 @@ def validate(criterion: Criterion, found: Estimates, diagnose: bool) -> Estimate
     if fault and not reweighed and _unlike_the_data(evidence, found.match.pick(0)):
         note = "The simulations are too unlike the data to test the covariance formula on them."
         return dataclasses.replace(found, notes=(*found.notes, note))
-    for _ in range(
-        2 if fault and criterion.adaptive and design.estimator.weighted("optimal") else 0
-    ):
-        before, (found, done) = found, _refit(criterion, found, evidence, diagnose)
-        reweighed |= done
-        if (np.abs(found.point - before.point) < 0.1 * before.match.errors).all():
-            break
-        evidence = _gather(criterion, found.point, spread_count(design))
+    if fault and criterion.adaptive and design.estimator.weighted("optimal"):
+        found, evidence, reweighed = _iterate(criterion, found, evidence, reweighed, diagnose)
     if not (fault or reweighed) or not evidence.usable:
         return found
     return _mended(criterion, found, evidence, fault, reweighed)
+
+
+def _iterate(
+    criterion: Criterion, found: Estimates, evidence: _Evidence, reweighed: bool, diagnose: bool
+) -> tuple[Estimates, _Evidence, bool]:
+    """Take the weights from the model at the estimate and fit again, until that changes little.
+
+    The estimates can swing instead: at a high persistence the statistics are so noisy that a low
+    one fits best, and the reverse. Then the one that fits best under its own weights stands.
+    """
+    visited = [(found, evidence, reweighed, criterion.variance)]
+    for _ in range(2):
+        before, (found, done) = found, _refit(criterion, found, evidence, diagnose)
+        reweighed |= done
+        if (np.abs(found.point - before.point) < 0.1 * before.match.errors).all():
+            return found, evidence, reweighed
+        evidence = _gather(criterion, found.point, spread_count(criterion.design))
+        visited.append((found, evidence, reweighed, criterion.variance))
+    misfits = [_own_misfit(one, own) for one, own, *_ in visited]
+    if misfits[-1] > min(misfits) + _SWING:
+        found, evidence, reweighed, variance = visited[np.argmin(misfits)]
+        _restore(criterion, variance, found)
+    return found, evidence, reweighed
+
+
+def _own_misfit(found: Estimates, evidence: _Evidence) -> float:
+    """The optimally weighted criterion, under the model's covariance at this very estimate."""
+    match = found.match.pick(0)
+    if not evidence.usable:
+        return np.inf
+    residual = linalg.whitener(evidence.spread, match.kept) @ (match.observed - match.simulated)
+    return float(np.nan_to_num(residual @ residual, nan=np.inf))
+
+
+def _restore(criterion: Criterion, variance: Variance, found: Estimates) -> None:
+    """Go back to the weights of an earlier fit, and to its Jacobian if that was by differences."""
+    criterion.reweigh(variance)
+    if isinstance(criterion.engine, DifferenceEngine):
+        criterion.engine.jacobian = found.match.jacobian[0]
 
 
 def _refit(
@@ -107,10 +141,7 @@ def _refit(
     again = schedule.finish(criterion, start, found.iterations, diagnose)
     if not (iterated and found.converged[0] and not again.converged[0]):
         return dataclasses.replace(again, notes=found.notes), True
-    # Finishing once more from the estimate also brings back its Jacobian by differences.
-    criterion.reweigh(before)
-    if isinstance(criterion.engine, DifferenceEngine):
-        criterion.engine.jacobian = match.jacobian[0]
+    _restore(criterion, before, found)
     again = schedule.finish(criterion, found.point, found.iterations, diagnose)
     note = (
         "Weights from the model's simulations were tried, since those in use are noisy, but gave "
@@ -152,13 +183,25 @@ def _mended(
     match = dataclasses.replace(
         match, omega=omega, simulation_noise=noise, calibrated_j=np.array(test)
     )
-    changes = {
-        "notes": (*found.notes, *notes),
-        "source": source,
-        "by_formula": not fault,
-        "model_weights": reweighed and not robust,
-    }
-    return dataclasses.replace(found, match=match.stacked(), **changes)  # type: ignore[arg-type]
+    reach, series = None, design.covariance.serial and not design.external
+    if fault and series and not robust and np.isfinite(match.errors).all():
+        reach = intervals.reach(criterion, found.point[0], match)
+        notes.append("Each end of an interval comes from simulations at that end.")
+    return dataclasses.replace(
+        found,
+        match=match.stacked(),
+        notes=(*found.notes, *notes),
+        source=source,
+        by_formula=not fault,
+        model_weights=reweighed and not robust and _weighted_by(criterion, model, match.kept),
+        reach=reach,
+    )
+
+
+def _weighted_by(criterion: Criterion, omega: np.ndarray, kept: np.ndarray) -> bool:
+    """Whether the weights in use are near enough to those of `omega` to count as optimal."""
+    ratios = np.linalg.eigvalsh(sandwich(criterion.factor[0], omega))[-kept.sum() :]
+    return bool(ratios.min() > 0.5 and ratios.max() < 2)
 
 
 def _fault(criterion: Criterion, evidence: _Evidence, match: Match) -> str:

@@ -1,0 +1,81 @@
+"""Intervals that need not be symmetric, by inverting a test on simulations (Hansen, 1999).
+
+In a short persistent series the standard error changes quickly with the parameters, and the
+statistics are skewed. So each end of an interval is put where the data would be just unlikely
+among samples simulated at that end, and not at the estimate.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxii.estimators.indirect.criterion import Criterion, spread_count
+from jaxii.inference import covariance, testing
+from jaxii.inference.match import Match
+from jaxii.numerics import linalg
+from jaxii.solvers import gauss_newton
+
+_LEVEL = 0.95
+_SHORTEST = 0.5  # Under weights from elsewhere, the test can reject the estimate itself.
+_TRIALS, _CLOSE = 4, 0.05  # for each end, and the share of its distance by which it may be off
+
+
+def reach(criterion: Criterion, point: np.ndarray, match: Match) -> np.ndarray:
+    """How far each interval goes below and above `point`, as multiples of the normal one's.
+
+    The other parameters follow the one that moves along their regression on it.
+    """
+    lower, upper = gauss_newton.box_around(point, criterion.design.space.bounds)
+    found = np.ones((len(point), 2))
+    for index, side in np.ndindex(found.shape):
+        step = (2 * side - 1) * match.covariance[index] / match.errors[index]
+        step *= testing.critical_value(_LEVEL)
+
+        def surprise(multiple: float, index: int, step: np.ndarray) -> float:
+            moved = point + np.clip(multiple * step, lower, upper)
+            return _surprise(criterion, match, moved, index, bool(step[index] > 0))
+
+        room = (upper if side else lower)[index] / step[index]
+        found[index, side] = _crossing(functools.partial(surprise, index=index, step=step), room)
+    return np.maximum(found, _SHORTEST)
+
+
+def _surprise(
+    criterion: Criterion, match: Match, point: np.ndarray, index: int, above: bool
+) -> float:
+    """The score for one parameter at `point`, over its critical value in the simulations there."""
+    design = criterion.design
+    stage = design.stages[-1]
+    binding = criterion.engine.binding(point[None], stage.smoothing, spread_count(design), False)
+    each = binding.each[0][linalg.finite(binding.each[0], 1)]
+    if len(each) < 100:
+        return np.nan
+    whitener = linalg.whitener(covariance.spread(each), match.kept)
+    there = dataclasses.replace(match, jacobian=binding.jacobian[0], factor=whitener)
+    direction, mean = there.sensitivity[index] * (-1 if above else 1), each.mean(0)
+    critical = np.quantile((each - mean) @ direction, (1 + _LEVEL) / 2)
+    return float((match.observed - mean) @ direction / critical)
+
+
+def _crossing(surprise: Callable[[float], float], room: float) -> float:
+    """Where `surprise`, which is about its argument, reaches one. Past `room` is the bound."""
+    inside, outside, trial = (0.0, 0.0), None, min(1.0, room)
+    for _ in range(_TRIALS):
+        if not np.isfinite(height := surprise(trial)):
+            return trial  # The model cannot be simulated there.
+        if height >= 1:
+            outside = trial, height
+        elif trial == room:
+            return np.inf
+        else:
+            inside = trial, height
+        if outside is None:
+            guess = min(trial / max(height, 0.5), room)
+        else:
+            guess = float(np.interp(1, *zip(inside[::-1], outside[::-1], strict=True)))
+        if abs(guess - trial) < _CLOSE * trial and guess < room:
+            return guess
+        trial = guess
+    return trial
