@@ -183,7 +183,8 @@ class Criterion:
 
 def spread_count(design: Design) -> int:
     """How many simulations a check of the covariance takes. Large samples make do with fewer."""
-    affordable = int(np.clip(_SPREAD_CELLS // design.cells, 200, _SPREAD))
+    most = _SPREAD if design.mimics else 200  # Otherwise each is a data set to be fitted.
+    affordable = int(np.clip(_SPREAD_CELLS // design.cells, 200, most))
     return max(affordable, 25 * len(design.names))
 
 

@@ -2,16 +2,14 @@
 
 import dataclasses
 
-import equinox as eqx
 import numpy as np
 
-from jaxii._backend import compiling
-from jaxii._backend.random import keys
 from jaxii.estimators.indirect import intervals, schedule
 from jaxii.estimators.indirect.conclusion import Estimates
 from jaxii.estimators.indirect.criterion import Criterion, Variance, spread_count
 from jaxii.estimators.indirect.differences import DifferenceEngine
-from jaxii.estimators.indirect.engine import CHECKING, Engine
+from jaxii.estimators.indirect.engine import CHECKING
+from jaxii.estimators.indirect.evidence import Evidence, gather
 from jaxii.inference import calibration, covariance
 from jaxii.inference.calibration import differ, log_variances
 from jaxii.inference.match import Match
@@ -19,7 +17,6 @@ from jaxii.inference.testing import chi_square_tail
 from jaxii.numerics import linalg
 from jaxii.numerics.linalg import sandwich
 
-_SAMPLES = 32  # simulated samples to which the formula is applied
 _LEVERAGE = 0.025
 _SWING = 10.0  # a difference in χ² that chance does not give
 _MEMORY = 0.02  # a HAC bandwidth's share of the series, at which its error starts to matter
@@ -45,39 +42,14 @@ def suspect(criterion: Criterion, found: Estimates) -> np.ndarray:
     return doubtful & np.isfinite(found.gap)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Evidence:
-    """What simulations at one point show. Covariances include the fit's simulation noise.
-
-    Attributes:
-        formulas: The formula on each of some simulated samples.
-        residuals: The statistics of many samples, less their mean. None if that is too costly.
-    """
-
-    formulas: np.ndarray
-    residuals: np.ndarray | None
-
-    @property
-    def usable(self) -> bool:
-        return len(self.formulas) >= _SAMPLES // 4
-
-    @property
-    def formula(self) -> np.ndarray:
-        return np.asarray(self.formulas.mean(0))
-
-    @property
-    def spread(self) -> np.ndarray:
-        return self.formula if self.residuals is None else covariance.spread(self.residuals)
-
-
 def validate(criterion: Criterion, found: Estimates, diagnose: bool) -> Estimates:
     """One fit, with weights and a covariance that its simulations bear out."""
     design, reweighed = criterion.design, False
     if _noisy_weights(criterion, found)[0]:
-        found, reweighed = _refit(criterion, found, _gather(criterion, found.point, 0), diagnose)
+        found, reweighed = _refit(criterion, found, gather(criterion, found.point, 0), diagnose)
     if not found.converged[0] and design.stages[-1].steps is None:
         return found
-    evidence = _gather(criterion, found.point, spread_count(design))
+    evidence = gather(criterion, found.point, spread_count(design))
     fault = _fault(criterion, evidence, found.match.pick(0)) if evidence.usable else ""
     if fault and not reweighed and _unlike_the_data(evidence, found.match.pick(0)):
         note = "The simulations are too unlike the data to test the covariance formula on them."
@@ -90,8 +62,8 @@ def validate(criterion: Criterion, found: Estimates, diagnose: bool) -> Estimate
 
 
 def _iterate(
-    criterion: Criterion, found: Estimates, evidence: _Evidence, reweighed: bool, diagnose: bool
-) -> tuple[Estimates, _Evidence, bool]:
+    criterion: Criterion, found: Estimates, evidence: Evidence, reweighed: bool, diagnose: bool
+) -> tuple[Estimates, Evidence, bool]:
     """Take the weights from the model at the estimate and fit again, until that changes little.
 
     The estimates can swing instead: at a high persistence the statistics are so noisy that a low
@@ -103,7 +75,7 @@ def _iterate(
         reweighed |= done
         if (np.abs(found.point - before.point) < 0.1 * before.match.errors).all():
             return found, evidence, reweighed
-        evidence = _gather(criterion, found.point, spread_count(criterion.design))
+        evidence = gather(criterion, found.point, spread_count(criterion.design))
         visited.append((found, evidence, reweighed, criterion.variance))
     misfits = [_own_misfit(one, own) for one, own, *_ in visited]
     if misfits[-1] > min(misfits) + _SWING:
@@ -112,7 +84,7 @@ def _iterate(
     return found, evidence, reweighed
 
 
-def _own_misfit(found: Estimates, evidence: _Evidence) -> float:
+def _own_misfit(found: Estimates, evidence: Evidence) -> float:
     """The optimally weighted criterion, under the model's covariance at this very estimate."""
     match = found.match.pick(0)
     if not evidence.usable:
@@ -129,7 +101,7 @@ def _restore(criterion: Criterion, variance: Variance, found: Estimates) -> None
 
 
 def _refit(
-    criterion: Criterion, found: Estimates, evidence: _Evidence, diagnose: bool
+    criterion: Criterion, found: Estimates, evidence: Evidence, diagnose: bool
 ) -> tuple[Estimates, bool]:
     """The fit under the model's own weights if it has usable ones, and whether it has."""
     match = found.match
@@ -151,7 +123,7 @@ def _refit(
 
 
 def _mended(
-    criterion: Criterion, found: Estimates, evidence: _Evidence, fault: str, reweighed: bool
+    criterion: Criterion, found: Estimates, evidence: Evidence, fault: str, reweighed: bool
 ) -> Estimates:
     design, match = criterion.design, found.match.pick(0)
     model, own, noise = (
@@ -204,7 +176,7 @@ def _weighted_by(criterion: Criterion, omega: np.ndarray, kept: np.ndarray) -> b
     return bool(ratios.min() > 0.5 and ratios.max() < 2)
 
 
-def _fault(criterion: Criterion, evidence: _Evidence, match: Match) -> str:
+def _fault(criterion: Criterion, evidence: Evidence, match: Match) -> str:
     """What is wrong with the formula, or nothing."""
     if evidence.residuals is None:
         return ""
@@ -234,13 +206,13 @@ def _fault(criterion: Criterion, evidence: _Evidence, match: Match) -> str:
     return ""
 
 
-def _unlike_the_data(evidence: _Evidence, match: Match) -> bool:
+def _unlike_the_data(evidence: Evidence, match: Match) -> bool:
     """Whether the model is rejected, and the formula gives it far less variance than the data."""
     rejected = chi_square_tail(*match.j_statistic()) < 1e-3
     return bool(rejected) and _degenerate(evidence.formula, match.omega, match.kept)
 
 
-def _contradicted(evidence: _Evidence, match: Match, model: np.ndarray) -> bool:
+def _contradicted(evidence: Evidence, match: Match, model: np.ndarray) -> bool:
     """Whether the formula on the data is beyond what it ever is on simulated samples."""
     whitener = linalg.whitener(model, match.kept)
 
@@ -296,42 +268,3 @@ def _degenerate(model: np.ndarray, observed: np.ndarray, kept: np.ndarray) -> bo
         return True
     ratios = np.linalg.eigvalsh(sandwich(linalg.whitener(model, kept), linalg.tamed(observed)))
     return bool(ratios.max() > 1000)
-
-
-def _gather(criterion: Criterion, point: np.ndarray, samples: int) -> _Evidence:
-    """The evidence at `point`, with the spread across so many `samples`, if any."""
-    design, engine = criterion.design, criterion.engine
-    count = design.stages[-1].simulations
-    inflation = 1 + 1 / count if design.structural.traits.random else 1.0
-    residuals = None
-    if design.mimics:
-        influence = engine.influence(point, 0.0, [range(s, s + 1) for s in range(_SAMPLES)])[:, 0]
-    else:
-        influence = np.stack([_generated(criterion, point[0], s) for s in range(_SAMPLES)])
-    if design.mimics and samples:
-        each = engine.values(point, 0.0, samples, False)[0]
-        each = each[linalg.finite(each, 1)]
-        residuals = (each - each.mean(0)) * np.sqrt(inflation) if len(each) > 50 else None
-    influence = influence[linalg.finite(influence, 2)]
-    if len(influence) < 2:
-        return _Evidence(influence, None)
-    formulas = criterion.meat(influence - influence.mean(0))
-    return _Evidence(formulas * inflation * len(influence) / (len(influence) - 1), residuals)
-
-
-def _generated(criterion: Criterion, point: np.ndarray, number: int) -> np.ndarray:
-    """The influence functions of a data set drawn from a model that simulates distributions."""
-    design, engine = criterion.design, criterion.engine
-    pipeline, seed = compiling.pick(engine.pipelines, 0), (int(engine.streams[0, 0]), number)
-    simulator, stream = pipeline.simulator, keys.stream(seed, keys.Purpose.RESAMPLING)
-    made = compiling.call(type(simulator).generate, simulator, stream, point)
-    data, seen = simulator.data, np.ones(simulator.data.shape, bool)
-    for name in made.keys() & data.columns.keys() - dict(data.gates).keys():
-        seen &= np.isfinite(made[name]) | ~data.masks[name]
-    pipelines = compiling.stack([pipeline]).with_outcomes(
-        {name: np.nan_to_num(values)[None] for name, values in made.items()}
-    )
-    pipelines = eqx.tree_at(
-        lambda p: p.simulator.data.weights, pipelines, (data.weights * seen)[None]
-    )
-    return Engine(design, pipelines, engine.streams, None, False).observed.influence[0]
