@@ -1,7 +1,7 @@
 """The learned score beside maximum likelihood: python -m benchmarks.learned PART
 
 `time` fits each design once from its usual start. `study` runs a Monte Carlo study with one
-network and S = 20, and maximum likelihood on the same data sets. `data` fits real data. `whole`
+network, and maximum likelihood on the same data sets. `data` fits real data. `whole`
 trains afresh in every replication, on a censored regression.
 """
 
@@ -74,8 +74,8 @@ def spanned(values: Any, digits: int = 2) -> str:
     return f"{np.min(values):.{digits}f}–{np.max(values):.{digits}f}"
 
 
-def study(name: str, replications: int) -> str:
-    """A row of the table of designs."""
+def study(name: str, replications: int, count: int | None = None) -> str:
+    """A row of the table of designs, with `count` simulations or else the default."""
     model, truth, covariates = studies()[name]
 
     def data(number: int) -> Any:
@@ -85,7 +85,7 @@ def study(name: str, replications: int) -> str:
     if not replications:
         return row(name, timed(lambda: jaxii.estimate(model, data(0), jaxii.Learned()))[1])
     found = jaxii.monte_carlo(
-        model, truth, covariates, jaxii.Learned(), replications=replications, simulations=20
+        model, truth, covariates, jaxii.Learned(), replications=replications, simulations=count
     )
     if name == "volatility":
         best = [volatility_likelihood(data(n).frame.to_pandas()) for n in range(replications)]
@@ -95,7 +95,7 @@ def study(name: str, replications: int) -> str:
         table = jaxii.monte_carlo(model, truth, covariates, **options).summary()
     ours = found.summary()
     ratios = ", ".join(f"{ratio:.2f}" for ratio in ours["sd"] / table["sd"][ours.index])
-    covered = f"{100 * ours['coverage'].mean():.1f} ({spanned(100 * ours['coverage'], 1)})"
+    covered = ", ".join(f"{100 * rate:.1f}" for rate in ours["coverage"])
     return row(name, ratios, covered, len(found.failures))
 
 
@@ -139,6 +139,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["time", "study", "data", "whole"])
     parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--simulations", type=int, help="S in a study")
     parser.add_argument("--design", choices=list(studies()), action="append")
     arguments = parser.parse_args()
     names, count = arguments.design or studies(), arguments.replications
@@ -146,7 +147,7 @@ def main() -> None:
         "time": (["Design", "Seconds"], (study(name, 0) for name in names)),
         "study": (
             ["Design", "s.d. over ML's", "Coverage", "Failed"],
-            (study(name, count) for name in names),
+            (study(name, count, arguments.simulations) for name in names),
         ),
         "data": (
             ["Data", "Furthest from ML, in s.e.", "s.e. over ML's", "p", "Warnings", "Seconds"],

@@ -60,12 +60,16 @@ def meat(influence: np.ndarray, covariance: Covariance, groups: int) -> np.ndarr
     correction = groups / max(groups - 1, 1)
     if not covariance.serial:
         return correction * (influence @ linalg.transpose(influence))
-    length = influence.shape[-1]
-    lags = np.arange(length)
-    weights = kernel(covariance.kind, lags / bandwidth(influence, covariance)[..., None])
-    circular = np.concatenate([weights, 0 * weights[..., :1], weights[..., :0:-1]], -1)
-    spectrum = np.fft.rfft(influence, 2 * length) * np.fft.rfft(circular)[..., None, :]
-    product = influence @ linalg.transpose(np.fft.irfft(spectrum)[..., :length])
+    length, width = influence.shape[-1], bandwidth(influence, covariance)[..., None]
+    # Padding past the longest lag keeps the transform from wrapping round. Its length is a round
+    # number, since a large prime factor would make it several times slower.
+    longest = int(min(np.nan_to_num(width, nan=1).max(), length))
+    unit = 2 ** max((length + longest).bit_length() - 4, 0)
+    size = -(-(length + longest) // unit) * unit
+    lags = np.minimum(np.arange(size), size - np.arange(size))
+    weights = np.where(lags <= longest, kernel(covariance.kind, lags / width), 0.0)
+    spectrum = np.fft.rfft(influence, size) * np.fft.rfft(weights)[..., None, :]
+    product = influence @ linalg.transpose(np.fft.irfft(spectrum, size)[..., :length])
     return correction * (product + linalg.transpose(product)) / 2
 
 

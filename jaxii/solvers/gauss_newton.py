@@ -17,6 +17,7 @@ from jaxii.numerics.linalg import Numbers, apply, by_precision, transpose
 
 Box = tuple[np.ndarray, np.ndarray]  # lower and upper limits
 _SPELL, _LEAST_GAIN = 15, 0.005  # steps, and the fall in half of χ² that they must bring
+_NEAR = 0.02  # standard errors: the longest last step that is taken on trust
 _TO_BOUND = 0.9  # A step covers at most this share of the way to a bound.
 _CORRECTIONS = 3  # to a step, for the bend in the residuals
 
@@ -57,7 +58,8 @@ class Solution(NamedTuple):
     Attributes:
         point: The estimate.
         step: The last, unevaluated Newton step. `local` was evaluated at `point - step`.
-        gap: The largest element of the Newton step from there, in standard errors.
+        gap: The largest element of the Newton step from there, in standard errors. After a very
+            quick descent, what that step is expected to leave.
         on_bound: The parameters that a bound holds back.
     """
 
@@ -92,7 +94,8 @@ def minimise(
     """Descend until the Newton step is under `tolerance` standard errors, and take that step.
 
     With `steps`, stop after that many, of which the last is a Newton step that is not checked.
-    Unless `patient`, also stop once many steps have gained next to nothing.
+    Unless `patient`, also stop once many steps have gained next to nothing, or once the descent
+    is so quick that the last Newton step will leave less than `tolerance`.
 
     `residuals` is for a criterion that is half their sum of squares, and whose Jacobian costs far
     more than they do. Once a step has failed, they test and correct each later one first.
@@ -104,12 +107,18 @@ def minimise(
     scale, secant = np.zeros((count, size)), np.zeros((count, size, size))
     limit = limit if steps is None else max(steps - 1, 0)
     values: list[np.ndarray] = []
-    wary = np.zeros(count, bool)
+    wary, accepted, earlier = np.zeros(count, bool), np.zeros(count, bool), np.full(count, np.nan)
     for iteration in range(limit + 1):
         box = box_around(point, bounds)
         newton, errors, on_bound = newton_step(local, box)
         gap = np.where(local.finite, in_errors(newton, errors), np.nan)
-        active = active & (gap > tolerance)
+        if steps is None and not patient:
+            # The last Newton step will shrink the gap by at least as much as the one before did.
+            left = np.where(accepted, gap * np.minimum(gap / earlier, 1), gap)
+            gap = np.where(
+                active, np.where((gap < _NEAR) & (left <= tolerance), left, gap), earlier
+            )
+        active, earlier = active & (gap > tolerance), gap
         values.append(local.value)
         if not patient and iteration >= 2 * _SPELL:
             unit = linalg.diagonal(local.noise).mean(-1)

@@ -100,7 +100,9 @@ def conclude(
 
     def checks() -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         wanted = diagnose and traits.random and _jacobian_count(design) == stage.simulations
-        slopes = engine.slopes(point, stage.smoothing, few, pooled) if wanted else None
+        slopes = last.slopes if wanted else None
+        if wanted and slopes is None:
+            slopes = engine.slopes(point, stage.smoothing, few, pooled)
         bent, shift = bend(few), 0 * moved
         if design.smoothed and (diagnose or design.removes_bias):
             exact = engine.binding(point, 0.0, few, pooled).each

@@ -135,6 +135,8 @@ class Criterion:
             half = min(count, sampling.BLOCK)
         if self.design.external:  # The fit's own simulations will do.
             half = max(min(half, count // 2), 1)
+        elif half == count and count % 2 == 0 and self.options.sampling == "independent":
+            half = count // 2
         used = 2 * half if count >= 2 * half else half
         halves = [range(half if random else 1)]
         if random and (diagnose or half < count or not spec.mean_corrected):

@@ -42,11 +42,13 @@ class Binding(NamedTuple):
         mean: Their mean over the simulations.
         jacobian: Its derivative, statistics by parameters.
         each: The statistics of each simulation.
+        slopes: The Jacobian of each of the first few, if it was computed.
     """
 
     mean: np.ndarray
     jacobian: np.ndarray
     each: np.ndarray
+    slopes: np.ndarray | None = None
 
 
 def defined_mean(each: np.ndarray, undefined: float = 0.25) -> np.ndarray:
@@ -73,7 +75,7 @@ class Engine:
         again = max([CHECKING, *(stage.simulations for stage in design.stages if stage.steps != 1)])
         size = design.structural.traits.draw_bytes
         self._draws = Draws(self._kernel(Pipeline.draw), streams, size, again, design.devices)
-        self._last: tuple[Hashable, Binding, np.ndarray | None] | None = None  # with its request
+        self._last: tuple[Hashable, Binding] | None = None  # with its request
         self._solved: dict[bytes, Solved] = {}
         self._solving = threading.Lock()
         self._batches = Batches(
@@ -123,33 +125,33 @@ class Engine:
 
     def binding(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> Binding:
         """The first `count` simulations' statistics and Jacobian at the parameters `free`."""
-        return self._remembered(free, smoothing, count, pooled, singly=False)[0]
+        return self._remembered(free, smoothing, count, pooled, singly=False)
 
     def slopes(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> np.ndarray:
         """The Jacobian of each of the first few of those. The same `binding` then costs nothing."""
-        slopes = self._remembered(free, smoothing, count, pooled, singly=True)[1]
+        slopes = self._remembered(free, smoothing, count, pooled, singly=True).slopes
         assert slopes is not None
         return slopes
 
     def _remembered(
         self, free: np.ndarray, smoothing: float, count: int, pooled: bool, singly: bool
-    ) -> tuple[Binding, np.ndarray | None]:
+    ) -> Binding:
         request, last = (free.tobytes(), smoothing, count, pooled), self._last
-        if last is None or last[0] != request or (singly and last[2] is None):
+        if last is None or last[0] != request or (singly and last[1].slopes is None):
             made = self._binding(self._point(free, smoothing), count, pooled, singly)
-            last = self._last = request, *made
-        return last[1:]
+            last = self._last = request, made
+        return last[1]
 
     def values(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> np.ndarray:
         """Each simulation's statistics, where no derivative is wanted."""
         cheap = self.design.working_bytes * count < _CHEAP_BYTES
         if cheap and (count <= CHECKING or not self.design.structural.traits.solves):
-            return self._binding(self._point(free, smoothing), count, pooled, False)[0].each
+            return self._binding(self._point(free, smoothing), count, pooled, False).each
         return self.evaluate(free, smoothing, count, pooled)
 
     def evaluate(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> np.ndarray:
         """`values`, by a program of their own."""
-        return self._binding(self._point(free, smoothing), count, pooled, False, False)[0].each
+        return self._binding(self._point(free, smoothing), count, pooled, False, False).each
 
     def _solution(self, point: np.ndarray, derivatives: bool) -> Solved:
         """The model is solved once for each parameter value, whatever is then simulated."""
@@ -193,7 +195,7 @@ class Engine:
 
     def _binding(
         self, point: np.ndarray, count: int, pooled: bool, singly: bool, derivatives: bool = True
-    ) -> tuple[Binding, np.ndarray | None]:
+    ) -> Binding:
         work = functools.partial(self._simulated, point, count, pooled, singly, derivatives)
         return self._in_batches(work, count, pooled)
 
@@ -206,9 +208,10 @@ class Engine:
         derivatives: bool,
         batch: Batch,
         budget: float,
-    ) -> tuple[Binding, np.ndarray | None]:
+    ) -> Binding:
         linearise, size = self._linearise(batch, pooled, derivatives), batch.size
         solved = self._solution(point, derivatives)
+        singly |= batch.vectorised == size  # Such a batch gives each one's Jacobian anyway.
 
         def queue(first: int) -> Array:
             wanted = np.int32(min(size, count - first)), np.bool_(singly and first < MEASURING)
@@ -228,7 +231,8 @@ class Engine:
                 slopes = block[:, :MEASURING, 1:].swapaxes(-1, -2)
             self.bar.update(min(group, count - first))
         values = np.concatenate(each, 1)
-        return Binding(values.mean(1), np.swapaxes(total, -1, -2) / values.shape[1], values), slopes
+        jacobian = np.swapaxes(total, -1, -2) / values.shape[1]
+        return Binding(values.mean(1), jacobian, values, slopes)
 
     def _influence_sums(
         self, point: np.ndarray, sets: Sequence[range], batch: Batch, budget: float

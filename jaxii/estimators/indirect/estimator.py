@@ -103,16 +103,11 @@ class IndirectSetup(Design):
     def trained(self, seed: Seed) -> Self:
         """The same with its score learned, if that is still to be done.
 
-        A study learns it at the truth. At its first data set's estimate, every replication would
-        share the loss from that one's sampling error, which no single fit has.
+        A study with no `start` learns it at the truth. At its first data set's estimate, all its
+        replications would share a loss from that one's sampling error, which no single fit has.
         """
-        if not learning.is_wanted(self):
-            return self
-        guess, space = self.estimator.guess, self.space
-        if guess is None:
-            return learning.learn(self, seed, Bar())[0]
-        truth = self.at(space.assign(guess).values[space.free])
-        return learning.learn(truth, seed, Bar(), moves=False)[0]
+        moves = self.estimator.guess is None or self.estimator.start is not None
+        return learning.learn(self, seed, Bar(), moves)[0] if learning.is_wanted(self) else self
 
     def unscheduled(self) -> Self:
         """The same with the default schedule."""

@@ -88,5 +88,5 @@ def _generated(
     statistics = other.observed.target
     if design.structural.traits.staged or design.pipeline.scores:
         count = design.stages[-1].simulations
-        statistics = statistics - defined_mean(other.values(points, 0.0, count, False))
+        statistics = statistics - defined_mean(other.evaluate(points, 0.0, count, False))
     return other.observed.influence if first < _SAMPLES else None, statistics

@@ -68,11 +68,16 @@ def step_warnings(criterion: Criterion, point: np.ndarray, match: Match) -> list
     engine, stage = criterion.engine, criterion.design.stages[-1]
     assert isinstance(engine, differences.DifferenceEngine)
     labels, errors = np.array(criterion.design.space.free_labels, object), match.errors
-    half, double = (
-        differences.measure(criterion, point, stage, factor * engine.steps, central=True)
-        for factor in (0.5, 2.0)
-    )
-    ratios = [dataclasses.replace(match, jacobian=s.mean).errors / errors for s in (half, double)]
+
+    def stepping(factor: float) -> tuple[differences.Slopes, np.ndarray]:
+        slopes = differences.measure(criterion, point, stage, factor * engine.steps, central=True)
+        return slopes, dataclasses.replace(match, jacobian=slopes.mean).errors / errors
+
+    half, halved = stepping(0.5)
+    ratios = [halved]
+    # Doubling the step changes a central difference at most about four times as much.
+    if not (np.abs(np.log(ratios)) < np.log1p(_UNSTABLE) / 4).all():
+        ratios.append(stepping(2.0)[1])
     unstable = np.abs(np.log(ratios)).max(0) > np.log1p(_UNSTABLE)
     ripple = np.abs(match.sensitivity @ linalg.tamed(half.bends)).max(-1) / errors
     found: list[EstimationWarning] = []

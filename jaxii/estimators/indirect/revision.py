@@ -18,6 +18,7 @@ from jaxii.estimators.indirect import (
 from jaxii.estimators.indirect.conclusion import Estimates
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
+from jaxii.estimators.indirect.options import Stage
 from jaxii.inference.diagnostics import Identification, identification
 from jaxii.numerics import linalg
 
@@ -104,7 +105,14 @@ def _without_noisy_slopes(
     verdict = _identification(design, found)
     if not (verdict.confounded and verdict.noise_share):
         return criterion, found
-    other = schedule.again(criterion, design.by_differences("Autodiff's was mostly noise."))
+    exact = design.by_differences("Autodiff's was mostly noise.")
+    # One Jacobian at the estimate shows whether a whole fit by differences is worth its time.
+    here = dataclasses.replace(exact, stages=(Stage(exact.stages[-1].simulations, 0.0, steps=0),))
+    if found.converged[0]:
+        looked = schedule.run(schedule.again(criterion, here), found.point)
+        if _identification(design, looked).confounded:
+            return criterion, found
+    other = schedule.again(criterion, exact)
     again = schedule.run(other, start[None])
     if again.converged[0] and not _identification(design, again).confounded:
         return other, again

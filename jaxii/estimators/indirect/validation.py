@@ -33,12 +33,14 @@ def suspect(criterion: Criterion, found: Estimates) -> np.ndarray:
         doubtful |= bandwidth / design.groups > _MEMORY
     if design.mimics and design.estimator.sampling == "independent":
         stage, each = design.stages[-1], found.each
-        if each.shape[1] < CHECKING:
+        if each.shape[1] < CHECKING // 2:
             each = criterion.engine.values(found.point, stage.smoothing, CHECKING, False)
         formula = log_variances(match.sensitivity, match.simulation_noise * stage.simulations)
         spread = log_variances(match.sensitivity, covariance.spread(each))
         error = np.sqrt(2 / (each.shape[1] - 1) + 2 / design.groups)
-        doubtful |= differ(formula, spread, error, 2.5) | design.pools_units
+        # From few simulations, a variance's cube root is far nearer to normal than its logarithm.
+        roots = 3 * np.exp((spread - formula) / 3) + error**2 / 3
+        doubtful |= differ(roots, np.array(3.0), error, 2.5) | design.pools_units
     return doubtful & np.isfinite(found.gap)
 
 
