@@ -1,18 +1,20 @@
 """Where a compiled fit spends its time: python -m benchmarks.phases [CASE ...]"""
 
-import importlib
 import sys
+import tempfile
 import time
 
 import numpy as np
 
+from benchmarks import solved
 from benchmarks.compare import CASES
-from benchmarks.measure import entrant, race, row
+from benchmarks.measure import entrant, fit, race, row
 
 PHASES = "Reading the data", "Fitting it", "Early stages", "Last stage", "Errors and checks"
+SOLVED = "investment", "life-cycle"
 
 
-def phased(case):
+def phased(case, path=None):
     """Work that returns the seconds of each phase of a fit and of its draws, then its traffic."""
     import jax
 
@@ -20,7 +22,7 @@ def phased(case):
     from jaxii.estimators.indirect import preflight, schedule
     from jaxii.estimators.indirect.pipeline import Pipeline
 
-    module, entered, seen = importlib.import_module(f"benchmarks.cases.{case}"), {}, {}
+    entered, seen = {}, {}
     marks = [(schedule, "begin"), (preflight, "check_start"), (schedule, "solve")]
     for owner, name in [*marks, (schedule, "conclude")]:
 
@@ -29,12 +31,12 @@ def phased(case):
             return function(*arguments, **options)
 
         setattr(owner, name, marked)
-    frame = module.data()
+    estimate = fit(case, "with_jaxii") if path is None else solved.work(case, "jaxii", path)
 
     def work(seed):
         began = time.perf_counter()
         with traffic.counted() as counts:
-            module.with_jaxii(frame, seed)
+            estimate(seed)
         phases = np.diff([began, *entered.values(), time.perf_counter()]).tolist()
         setup, engine = seen["conclude"].design, seen["conclude"].engine
         draw = compiling.Kernels(engine.pipelines).compile(Pipeline.draw)
@@ -47,19 +49,27 @@ def phased(case):
     return work
 
 
-def main(cases=CASES):
-    """Print a Markdown table of median milliseconds, with a fifth of NumPy's time beside them."""
-    print(
-        row("Work", *PHASES, "Draws alone, one core", "A fifth of NumPy's fit", "Trips", "Copies")
-    )
+def race_of(case, folder):
+    """jaxii in phases, and its peer: NumPy or, for a model that must be solved, the JAX script."""
+    if case in CASES:
+        path, rival = None, entrant("benchmarks.measure", "fit", case, "with_numpy")
+    else:
+        path = solved.generated(case, folder)
+        rival = entrant("benchmarks.solved", "work", case, solved.SCRIPT, path)
+    return race([entrant("benchmarks.phases", "phased", case, path), rival], 6)
+
+
+def main(cases=(*CASES, *SOLVED)):
+    """Print a Markdown table of median milliseconds, with the peer's whole fit beside them."""
+    print(row("Work", *PHASES, "Draws alone, one core", "The peer's fit", "Trips", "Copies"))
     print("|---" * (len(PHASES) + 5) + "|")
     for case in cases:
-        rival = entrant("benchmarks.measure", "fit", case, "with_numpy")
-        ours, theirs = race([entrant("benchmarks.phases", "phased", case), rival], 6)
+        with tempfile.TemporaryDirectory() as folder:
+            ours, theirs = race_of(case, folder)
         *seconds, trips, copies = np.median(ours.results[1:], 0)
-        cells = [*(1000 * part for part in (*seconds, theirs.later / 5)), trips, copies]
+        cells = [*(1000 * part for part in (*seconds, theirs.later)), trips, copies]
         print(row(case, *(f"{cell:.0f}" for cell in cells)), flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or CASES)
+    main(sys.argv[1:] or (*CASES, *SOLVED))

@@ -54,6 +54,13 @@ def work(name, program, path):
     return lambda seed: [list(map(float, part)) for part in fit(seed)]
 
 
+def generated(name, folder):
+    """The path of a data set generated from a page's model."""
+    page, path = definitions(name), Path(folder, name)
+    jaxii.simulate(page["model"], page["truth"], page["design"]).to_pickle(path)
+    return str(path)
+
+
 def compare(name, path):
     """Print a model's rows, and return whether all programs agreed."""
     programs, fits, agreed = ["jaxii", *PEERS[name]], WARM_FITS[name], True
@@ -92,10 +99,7 @@ def main():
     agreed = True
     with tempfile.TemporaryDirectory() as folder:
         for name in names:
-            path = arguments.voting if name == "voting" else Path(folder, name)
-            if name != "voting":
-                page = definitions(name)
-                jaxii.simulate(page["model"], page["truth"], page["design"]).to_pickle(path)
+            path = arguments.voting if name == "voting" else generated(name, folder)
             agreed &= compare(name, path)
     return agreed
 

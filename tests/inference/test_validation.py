@@ -2,12 +2,14 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from support import LINE, LINEAR, PARABOLA, linear_frame, normal
 
 import jaxii
-from benchmarks import coverage
+from benchmarks import coverage, dynamic_coverage
 from jaxii.estimators.indirect import jacobians
+from jaxii.estimators.indirect.estimator import Indirect
 from jaxii.examples import travel
 from jaxii.inference import calibration
 
@@ -113,3 +115,87 @@ def test_other_weights_that_give_no_optimum_do_not_replace_a_fit():
     with jaxii.errors.quietly():
         fit = jaxii.estimate(travel.MODEL, travel.data())
     assert fit.params.abs().max() < 20  # Under the model's weights they run off to thousands.
+
+
+def test_a_check_of_many_variances_raises_no_more_false_alarms_than_one_of_two():
+    noise = np.random.default_rng(0).normal(size=(20_000, 50))
+    rates = [calibration.differ(noise[:, :k], np.zeros(k), np.ones(k), 2.5).mean() for k in (2, 50)]
+    np.testing.assert_allclose(rates, 0.0247, atol=4 * (0.0247 / 20_000) ** 0.5)
+
+
+@pytest.mark.parametrize(
+    ("statistic", "ties"),
+    [
+        (lambda d, w: d.corr("x", "y"), False),
+        (lambda d, w: (w * d["x"]) @ d["y"], False),
+        (lambda d, w: (w * (d["x"] - d["x"].mean()) * d["y"]).sum(), True),
+        (lambda d, w: (d["y"] - (w * d["y"]).sum()).std() * d.cov("x", "y"), True),
+        (lambda d, w: (w * d["x"] * d["y"] * (d["x"] > (w * d["x"]).sum())).sum(), True),
+    ],
+)
+def test_only_a_plain_weighted_sum_is_trusted_to_keep_units_apart(statistic, ties):
+    model, truth, data, _ = DESIGNS["mean inside a moment"]
+    frame = jaxii.Table(jaxii.simulate(model, truth, data))
+    assert Indirect(auxiliary=jaxii.Statistic(statistic)).set_up(model, frame).pools_units == ties
+
+
+def test_the_bias_of_a_default_bandwidth_is_removed():
+    model, truth, data, auxiliary = coverage.designs()["cross-section"]
+    frame, options = jaxii.simulate(model, truth, data), {"metric": "lr", "simulations": 6}
+    mended = jaxii.estimate(model, frame, auxiliary, **options)
+    exact = jaxii.estimate(model, frame, auxiliary, jacobian="differences", **options)
+    biased = jaxii.estimate(model, frame, auxiliary, smoothing=0.0098, **options)
+    assert "removed" in mended.summary() and "removed" not in biased.summary()
+    gaps = [(np.abs(one.params - exact.params) / exact.se).max() for one in (mended, biased)]
+    assert gaps[0] < 0.1 < gaps[1]
+
+
+def short_series(number):
+    model, truth, data, auxiliary = DESIGNS["200 quarters"]
+    frame = jaxii.simulate(model, truth, data, seed=(0, number))
+    y = frame["y"].to_numpy()
+    found = jaxii.estimate(model, data.like(frame), auxiliary, seed=(0, number), start=truth)
+    return found, y[1:] @ y[:-1] / (y[:-1] @ y[:-1])
+
+
+def test_weights_that_swing_do_not_carry_the_estimate_away():
+    found, least_squares = short_series(168)  # Iterating gives 0.95, 0.58, 0.93, 0.59 and so on.
+    assert abs(found.params["rho"] - least_squares) < 2 * found.se["rho"] < 0.1
+
+
+def test_a_short_series_has_the_skewed_interval_of_least_squares(tmp_path):
+    found, least_squares = short_series(357)
+    grid, y = np.linspace(0.6, 0.99, 79)[:, None], np.zeros((79, 4000))
+    products = squares = 0
+    for period, shock in enumerate(np.random.default_rng(0).normal(size=(300, 4000))):
+        last, y = y, grid * y + shock
+        if period > 100:
+            products, squares = products + last * y, squares + last**2
+    tails = np.quantile(products / squares, [0.975, 0.025], axis=1)
+    ends = [np.interp(least_squares, tail, grid[:, 0]) for tail in tails]
+    lower, upper = found.conf_int().loc["rho"]
+    np.testing.assert_allclose([lower, upper], ends, atol=0.5 * found.se["rho"])
+    assert upper - found.params["rho"] > 1.05 * (found.params["rho"] - lower)
+    found.save(tmp_path / "fit.json")
+    assert jaxii.load(tmp_path / "fit.json").conf_int().equals(found.conf_int())
+
+
+def test_a_study_and_its_store_judge_coverage_by_each_fits_own_interval(tmp_path):
+    model, truth, data, auxiliary = DESIGNS["200 quarters"]
+    jaxii.monte_carlo(model, truth, data, auxiliary, replications=2, store=tmp_path / "store")
+    study, intervals = jaxii.load(tmp_path / "store"), [short_series(n)[0] for n in range(2)]
+    for level in (0.2, 0.4, 0.6, 0.8):
+        ends = [one.conf_int(level).T for one in intervals]
+        covered = [(e.iloc[0] <= [0.9, 1.0]) & (e.iloc[1] >= [0.9, 1.0]) for e in ends]
+        np.testing.assert_array_equal(study.summary(level)["coverage"], np.mean(covered, 0))
+    stored = pd.concat(map(pd.read_csv, (tmp_path / "store").glob("*.csv")))
+    assert (stored["below"] != stored["above"]).all()
+
+
+@pytest.mark.slow
+def test_rare_replacements_get_the_spread_of_generated_fleets():
+    model, _, fleet, statistics = dynamic_coverage.DESIGNS["bus-all"]()
+    found = jaxii.estimate(model, fleet, statistics)
+    logit = jaxii.estimate(model, fleet)
+    # The formula claims 0.65 of the logit's errors, a gain that these statistics do not have.
+    assert "spread" in found.summary() and (found.se > 0.75 * logit.se).all()

@@ -22,6 +22,7 @@ _SWING = 10.0  # a difference in χ² that chance does not give
 _MEMORY = 0.02  # a HAC bandwidth's share of the series, at which its error starts to matter
 
 
+@np.errstate(all="ignore")  # A failed fit is NaN, and is not examined.
 def suspect(criterion: Criterion, found: Estimates) -> np.ndarray:
     """Which fits `validate` should examine. This costs no simulation that a fit has not made."""
     design, match = criterion.design, found.match
@@ -137,7 +138,8 @@ def _mended(
     notes, omega, source = [], own, found.source
     if fault:
         omega, source = model, "from the spread across simulations"
-        noise = model / (1 + design.stages[-1].simulations)
+        if design.structural.traits.random:
+            noise = model / (1 + design.stages[-1].simulations)
         if robust:
             omega = calibration.corrected(own, evidence.formula, model, match.kept)
             source = "corrected by simulations"
