@@ -54,22 +54,25 @@ DESIGNS = {
 }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("designs", nargs="*", metavar="DESIGN", help=", ".join(DESIGNS))
+def study(name, replications, store=None):
+    """One design's replications."""
+    return jaxii.monte_carlo(*DESIGNS[name](), replications=replications, store=store)
+
+
+def main(designs=DESIGNS, study=study, about=__doc__):
+    """Run `study` for those of `designs` that the command line names, and print each."""
+    parser = argparse.ArgumentParser(description=about.partition("\n")[0])
+    parser.add_argument("designs", nargs="*", metavar="DESIGN", help=", ".join(designs))
     parser.add_argument("--replications", type=int, default=250)
     parser.add_argument("--store", type=Path, help="a folder for finished replications")
     arguments = parser.parse_args()
-    if unknown := set(arguments.designs) - set(DESIGNS):
-        parser.error(f"choose from {', '.join(DESIGNS)}, not {', '.join(unknown)}")
+    if unknown := set(arguments.designs) - set(designs):
+        parser.error(f"choose from {', '.join(designs)}, not {', '.join(unknown)}")
     warnings.simplefilter("ignore", jaxii.SimulationWarning)  # The failures are printed below.
-    for name in arguments.designs or DESIGNS:
-        store = arguments.store and arguments.store / name
-        study = jaxii.monte_carlo(
-            *DESIGNS[name](), replications=arguments.replications, store=store
-        )
-        print(name, study.summary()[COLUMNS].round(3).to_string(), sep="\n")
-        for reason, count in study.failures.value_counts().items():
+    for name in arguments.designs or designs:
+        found = study(name, arguments.replications, arguments.store and arguments.store / name)
+        print(name, found.summary()[COLUMNS].to_string(float_format="{:.4g}".format), sep="\n")
+        for reason, count in found.failures.value_counts().items():
             print(f"{count} failed: {reason}")
         print(flush=True)
 

@@ -3,15 +3,14 @@
 python -m benchmarks.solved_coverage [--replications R] [--store FOLDER] [MODEL ...]
 """
 
-import argparse
 import re
 from pathlib import Path
 
 import jaxii
+from benchmarks import dynamic_coverage
 
 PAGES = Path(__file__).parent.parent / "docs" / "how-to"
 MODELS = ("life-cycle", "investment")
-COLUMNS = ["truth", "mean", "sd", "mean_se", "coverage", "coverage_mcse", "j_rejection", "failures"]
 
 
 def definitions(name):
@@ -37,21 +36,5 @@ def study(name, replications, store=None):
     )
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("models", nargs="*", metavar="MODEL", help=", ".join(MODELS))
-    parser.add_argument("--replications", type=int, default=250)
-    parser.add_argument("--store", type=Path, help="a folder for finished replications")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.models) - set(MODELS):
-        parser.error(f"choose from {', '.join(MODELS)}, not {', '.join(unknown)}")
-    for name in arguments.models or MODELS:
-        found = study(name, arguments.replications, arguments.store and arguments.store / name)
-        print(name, found.summary()[COLUMNS].to_string(float_format="{:.4g}".format), sep="\n")
-        for reason, count in found.failures.value_counts().items():
-            print(f"{count} failed: {reason}")
-        print(flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    dynamic_coverage.main(MODELS, study, __doc__)

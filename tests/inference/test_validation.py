@@ -199,3 +199,10 @@ def test_rare_replacements_get_the_spread_of_generated_fleets():
     logit = jaxii.estimate(model, fleet)
     # The formula claims 0.65 of the logit's errors, a gain that these statistics do not have.
     assert "spread" in found.summary() and (found.se > 0.75 * logit.se).all()
+
+
+def test_a_model_without_shocks_keeps_the_sandwich_of_a_small_sample():
+    model = jaxii.Model(lambda p, e, d, s: {"y": p["a"] + p["b"] * d["x"]}, None, {"a": 0, "b": 1})
+    frame, cubic = linear_frame()[:40], jaxii.OLS("y ~ x + I(x**2) + I(x**3)", variance=False)
+    plain = jaxii.estimate(model, frame, cubic, covariance="independent")
+    np.testing.assert_allclose(jaxii.estimate(model, frame, cubic).se, plain.se)

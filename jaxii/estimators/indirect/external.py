@@ -7,6 +7,7 @@ import functools
 import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
 from pathlib import Path
 
 import numpy as np
@@ -173,6 +174,7 @@ class _Workers:
 
     def __init__(self, runner: Runner, executor: object):
         self._runner = runner
+        self._pool: Executor | None
         self._pool, self.count = (None, 1) if executor is None else parallel.executor_of(executor)
 
     def run(

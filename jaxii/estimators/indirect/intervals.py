@@ -74,7 +74,7 @@ def _crossing(surprise: Callable[[float], float], room: float) -> float:
         if outside is None:
             guess = min(trial / max(height, 0.5), room)
         else:
-            guess = float(np.interp(1, *zip(inside[::-1], outside[::-1], strict=True)))
+            guess = float(np.interp(1, (inside[1], outside[1]), (inside[0], outside[0])))
         if abs(guess - trial) < _CLOSE * trial and guess < room:
             return guess
         trial = guess

@@ -52,7 +52,9 @@ def validate(criterion: Criterion, found: Estimates, diagnose: bool) -> Estimate
         found, reweighed = _refit(criterion, found, gather(criterion, found.point, 0), diagnose)
     if not found.converged[0] and design.stages[-1].steps is None:
         return found
-    evidence = gather(criterion, found.point, spread_count(design))
+    # A model with no shocks generates data that never vary, and then it has no weights either.
+    varies = design.mimics or reweighed
+    evidence = gather(criterion, found.point, spread_count(design) if varies else 0)
     fault = _fault(criterion, evidence, found.match.pick(0)) if evidence.usable else ""
     if fault and not reweighed and _unlike_the_data(evidence, found.match.pick(0)):
         note = "The simulations are too unlike the data to test the covariance formula on them."
