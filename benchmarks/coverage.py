@@ -283,12 +283,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=1000)
     parser.add_argument("--design", choices=[*designs(), *hard_designs()], action="append")
+    parser.add_argument("--simulations", type=int, nargs="+", default=[1, 50], metavar="S")
     parser.add_argument("--tests", action="store_true", help="the tests of one parameter instead")
     arguments = parser.parse_args()
     chosen = {k: v for k, v in designs().items() if k in (arguments.design or [k])}
     if arguments.tests:
         print(f"| Design | S | {' | '.join(TESTS)} | Power |\n|{'---|' * 6}")
-        for (name, design), count in itertools.product(chosen.items(), (1, 50)):
+        for (name, design), count in itertools.product(chosen.items(), arguments.simulations):
             rates = rejections(design, count, arguments.replications)
             sizes = [shown(rates["size", test], 0.05) for test in TESTS]
             power = ", ".join(f"{100 * rates['power', test]:.0f}" for test in TESTS)
@@ -296,7 +297,7 @@ def main():
         return
     print(f"| Design | Metric | S | Coverage | J | Failed |\n|{'---|' * 6}")
     for name, design in chosen.items():
-        for metric, count in itertools.product(("wald", "lr", "lm"), (1, 50)):
+        for metric, count in itertools.product(("wald", "lr", "lm"), arguments.simulations):
             rates, size, failed = study(
                 design, arguments.replications, metric=metric, simulations=count
             )

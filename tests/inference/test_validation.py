@@ -158,8 +158,9 @@ def short_series(number):
     return found, y[1:] @ y[:-1] / (y[:-1] @ y[:-1])
 
 
-def test_weights_that_swing_do_not_carry_the_estimate_away():
-    found, least_squares = short_series(168)  # Iterating gives 0.95, 0.58, 0.93, 0.59 and so on.
+@pytest.mark.parametrize("number", [168, 415, 667])  # Plain iteration ends at 0.59, 0.39 and 0.07.
+def test_weights_that_swing_do_not_carry_the_estimate_away(number):
+    found, least_squares = short_series(number)
     assert abs(found.params["rho"] - least_squares) < 2 * found.se["rho"] < 0.1
 
 

@@ -1,6 +1,7 @@
 """Testing a fit's covariance and weights on the model's own simulations, and mending them."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from jaxii.numerics import linalg
 from jaxii.numerics.linalg import sandwich
 
 _LEVERAGE = 0.025
-_SWING = 10.0  # a difference in χ² that chance does not give
 _MEMORY = 0.02  # a HAC bandwidth's share of the series, at which its error starts to matter
 
 
@@ -45,57 +45,76 @@ def suspect(criterion: Criterion, found: Estimates) -> np.ndarray:
     return doubtful & np.isfinite(found.gap)
 
 
+class _Visit(NamedTuple):
+    """A fit, the evidence there, whether its weights are the model's, and what they came from."""
+
+    found: Estimates
+    evidence: Evidence
+    reweighed: bool
+    variance: Variance
+
+    def misfit(self) -> float:
+        """The optimally weighted criterion, under the model's covariance at this very estimate."""
+        if not self.evidence.usable:
+            return np.inf
+        match = self.found.match.pick(0)
+        miss = linalg.whitener(self.evidence.spread, match.kept) @ (
+            match.observed - match.simulated
+        )
+        return float(np.nan_to_num(miss @ miss, nan=np.inf))
+
+
 def validate(criterion: Criterion, found: Estimates, diagnose: bool) -> Estimates:
     """One fit, with weights and a covariance that its simulations bear out."""
-    design, reweighed = criterion.design, False
+    design, first, reweighed = criterion.design, None, False
     if _noisy_weights(criterion, found)[0]:
-        found, reweighed = _refit(criterion, found, gather(criterion, found.point, 0), diagnose)
+        first = _Visit(found, gather(criterion, found.point, 0), False, criterion.variance)
+        found, reweighed = _refit(criterion, found, first.evidence, diagnose)
     if not found.converged[0] and design.stages[-1].steps is None:
         return found
     # A model with no shocks generates data that never vary, and then it has no weights either.
-    varies = design.mimics or reweighed
-    evidence = gather(criterion, found.point, spread_count(design) if varies else 0)
+    samples = spread_count(design) if design.mimics or reweighed else 0
+    evidence = gather(criterion, found.point, samples)
+    if first is not None and reweighed:
+        visits = [first, _Visit(found, evidence, True, criterion.variance)]
+        if _steady(criterion, visits) is first:
+            found, reweighed = first.found, False
+            evidence = gather(criterion, found.point, samples)
     fault = _fault(criterion, evidence, found.match.pick(0)) if evidence.usable else ""
     if fault and not reweighed and _unlike_the_data(evidence, found.match.pick(0)):
         note = "The simulations are too unlike the data to test the covariance formula on them."
         return dataclasses.replace(found, notes=(*found.notes, note))
     if fault and criterion.adaptive and design.estimator.weighted("optimal"):
-        found, evidence, reweighed = _iterate(criterion, found, evidence, reweighed, diagnose)
+        visit = _Visit(found, evidence, reweighed, criterion.variance)
+        found, evidence, reweighed, _ = _iterate(criterion, visit, diagnose)
     if not (fault or reweighed) or not evidence.usable:
         return found
     return _mended(criterion, found, evidence, fault, reweighed)
 
 
-def _iterate(
-    criterion: Criterion, found: Estimates, evidence: Evidence, reweighed: bool, diagnose: bool
-) -> tuple[Estimates, Evidence, bool]:
-    """Take the weights from the model at the estimate and fit again, until that changes little.
+def _iterate(criterion: Criterion, first: _Visit, diagnose: bool) -> _Visit:
+    """Take the weights from the model at the estimate and fit again, until that changes little."""
+    visits, settled = [first], False
+    while len(visits) < 3 and not settled:
+        before, evidence, reweighed, _ = visits[-1]
+        found, done = _refit(criterion, before, evidence, diagnose)
+        if not (settled := (np.abs(found.point - before.point) < 0.1 * before.match.errors).all()):
+            evidence = gather(criterion, found.point, spread_count(criterion.design))
+        visits.append(_Visit(found, evidence, reweighed or done, criterion.variance))
+    return _steady(criterion, visits)
 
-    The estimates can swing instead: at a high persistence the statistics are so noisy that a low
-    one fits best, and the reverse. Then the one that fits best under its own weights stands.
+
+def _steady(criterion: Criterion, visits: list[_Visit]) -> _Visit:
+    """The last of `visits`, unless an earlier one fits far better, each under its own weights.
+
+    New weights can carry an estimate away. At a high persistence the statistics are so noisy
+    that a low one may fit best, although the data would be impossible there.
     """
-    visited = [(found, evidence, reweighed, criterion.variance)]
-    for _ in range(2):
-        before, (found, done) = found, _refit(criterion, found, evidence, diagnose)
-        reweighed |= done
-        if (np.abs(found.point - before.point) < 0.1 * before.match.errors).all():
-            return found, evidence, reweighed
-        evidence = gather(criterion, found.point, spread_count(criterion.design))
-        visited.append((found, evidence, reweighed, criterion.variance))
-    misfits = [_own_misfit(one, own) for one, own, *_ in visited]
-    if misfits[-1] > min(misfits) + _SWING:
-        found, evidence, reweighed, variance = visited[np.argmin(misfits)]
-        _restore(criterion, variance, found)
-    return found, evidence, reweighed
-
-
-def _own_misfit(found: Estimates, evidence: Evidence) -> float:
-    """The optimally weighted criterion, under the model's covariance at this very estimate."""
-    match = found.match.pick(0)
-    if not evidence.usable:
-        return np.inf
-    residual = linalg.whitener(evidence.spread, match.kept) @ (match.observed - match.simulated)
-    return float(np.nan_to_num(residual @ residual, nan=np.inf))
+    best = min(visits, key=_Visit.misfit)
+    if not visits[-1].misfit() > 3 * best.misfit() + 10:
+        return visits[-1]
+    _restore(criterion, best.variance, best.found)
+    return best
 
 
 def _restore(criterion: Criterion, variance: Variance, found: Estimates) -> None:
