@@ -150,6 +150,16 @@ def test_the_bias_of_a_default_bandwidth_is_removed():
     assert gaps[0] < 0.1 < gaps[1]
 
 
+def test_a_sample_that_lacks_its_long_tail_still_gets_the_models_weights():
+    model, truth, data, auxiliary = DESIGNS["queue in Python"]
+    sample = data.like(jaxii.simulate(model, truth, data, seed=(0, 4)))
+    options = {"seed": (0, 4), "start": truth}
+    plain = jaxii.estimate(model, sample, auxiliary, covariance="independent", **options)
+    found = jaxii.estimate(model, sample, auxiliary, **options)
+    assert "Altonji" in found.summary()
+    assert plain.j_test().pvalue < 0.05 < found.j_test().pvalue
+
+
 def short_series(number):
     model, truth, data, auxiliary = DESIGNS["200 quarters"]
     frame = jaxii.simulate(model, truth, data, seed=(0, number))

@@ -18,7 +18,7 @@ from jaxii.inference.testing import chi_square_tail
 from jaxii.numerics import linalg
 from jaxii.numerics.linalg import sandwich
 
-_LEVERAGE = 0.025
+_LEVERAGE, _TWINS = 0.025, 4  # the most that is harmless, and the simulations that measure it
 _MEMORY = 0.02  # a HAC bandwidth's share of the series, at which its error starts to matter
 
 
@@ -275,16 +275,25 @@ def _j_test(
     return calibration.as_chi_square(float(statistic), simulated, int(df)), int(df)
 
 
+@np.errstate(all="ignore")
 def _noisy_weights(criterion: Criterion, found: Estimates) -> np.ndarray:
     """Whether the data's own weights, or those of the J test, are estimated too poorly."""
     design, match = criterion.design, found.match
-    restrictions = match.unexplained @ match.whitener
-    sway = calibration.leverage(found.influence, match.sensitivity, restrictions)
+    if not (criterion.adaptive and design.estimator.weighted("optimal")):
+        return np.zeros(len(found.point), bool)
+    restrictions, memory = match.unexplained @ match.whitener, np.ones(1)
     if design.covariance.serial:
-        sway = sway * np.maximum(covariance.bandwidth(found.influence, design.covariance) / 2, 1)
-    return np.asarray(
-        (sway > _LEVERAGE) & criterion.adaptive & design.estimator.weighted("optimal")
-    )
+        memory = np.maximum(covariance.bandwidth(found.influence, design.covariance) / 2, 1)
+    sway = memory * calibration.leverage(found.influence, match.sensitivity, restrictions)
+    # A sample that happens to lack the tail of a skewed statistic has the worst weights of all, and
+    # the least leverage. So where the data leave room for doubt, simulated samples decide.
+    unsure = (sway > _LEVERAGE / 5) & (sway <= _LEVERAGE)
+    if design.mimics and unsure.any():
+        twins = found.influence + criterion.departures(found.point, _TWINS)
+        own, theirs = (np.square(restrictions @ v).sum((-2, -1)) for v in (found.influence, twins))
+        typical = calibration.leverage(twins, match.sensitivity, restrictions) * own / theirs
+        sway = np.where(unsure, memory * np.nan_to_num(typical.mean(0), nan=np.inf), sway)
+    return np.asarray(sway > _LEVERAGE)
 
 
 def _degenerate(model: np.ndarray, observed: np.ndarray, kept: np.ndarray) -> bool:
