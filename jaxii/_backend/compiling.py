@@ -251,9 +251,10 @@ def _programs(
     mapped, options = functools.partial(over, one), _cpu_options(rewrites) if on_cpu else {}
 
     def run(spare: PyTree, *arguments: PyTree) -> PyTree:
-        if not (rewrites and on_cpu):
+        if not rewrites:
             return mapped(*arguments)
-        return vectorising.call(mapped, *arguments, reductions=_OLDER_EMITTERS in options)
+        reductions = _OLDER_EMITTERS in options
+        return vectorising.call(mapped, *arguments, on_cpu=on_cpu, reductions=reductions)
 
     run.__name__ = kernel.__name__
     return _Programs(run, options)

@@ -10,6 +10,7 @@ from scipy import special
 from support import LINE, LINEAR, linear_frame, normal
 
 import jaxii
+from jaxii._backend.random import keys
 from jaxii._backend.rewriting import elementary, sharing, vectorising
 from jaxii.simulation.loop import Loop
 
@@ -53,6 +54,18 @@ def test_the_fast_logarithms_match_numpy_over_the_whole_range():
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(jax.jit(elementary.log)(x), np.log(x), rtol=1e-15)
         np.testing.assert_allclose(jax.jit(elementary.log1p)(x), np.log1p(x), rtol=1e-15)
+
+
+@pytest.mark.parametrize("on_cpu", [True, False])
+def test_gamma_draws_are_the_same_without_a_loop_over_the_elements(on_cpu):
+    def work(words):
+        return jax.random.gamma(keys.key(words, keys.FAST), jnp.array([0.4, 3.0]), (37, 2))
+
+    words = keys.stream(0, keys.Purpose.DATA)
+    fast = jax.jit(lambda words: vectorising.call(work, words, on_cpu=on_cpu))
+    np.testing.assert_allclose(fast(words), work(words), rtol=1e-11)
+    assert "length=74" not in str(jax.make_jaxpr(fast)(words))
+    assert "random_gamma" not in str(jax.make_jaxpr(fast)(words))
 
 
 def test_replacements_reach_inside_samplers_and_loops():
