@@ -65,6 +65,22 @@ def test_a_wrong_model_is_rejected_in_words():
 
 
 @slow
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_wrong_model_still_ends_near_its_maximum_likelihood(seed):
+    # The data's likelihood curves twice as much as the information says, so Fisher scoring swings.
+    model = jaxii.Model(
+        lambda p, e, data, smooth: {"u": p["a"] + e[0], "v": p["a"] ** 2 + e[1]},
+        lambda key, data: jax.random.normal(key, (2, *data.shape)),
+        {"a": 0.5},
+    )
+    u, v = np.random.default_rng(seed).normal([[0.3], [-0.6]], size=(2, 500))
+    roots = np.roots([2, 0, 1 - 2 * v.mean(), -u.mean()])
+    best = roots[np.isreal(roots)].real.item()
+    found = jaxii.estimate(model, {"u": u, "v": v}, BRIEF, seed=seed)
+    assert abs(found.params["a"] - best) < 0.6 * found.se["a"]
+
+
+@slow
 def test_a_bootstrap_and_a_study_reuse_the_network(fit):
     errors = fit.bootstrap(30, kind="resample").se
     np.testing.assert_allclose(errors, fit.se, rtol=3.3 / np.sqrt(2 * 30))

@@ -24,7 +24,7 @@ from jaxii.errors import ModelError, listing
 WINDOW = 100  # periods
 _BEND = 0.12  # how far the mean of a step's two ends may lie from its middle
 _REACH = 3.0  # steps, the longest move toward the data
-_ROUNDS, _MOVING, _MOST_WARM_UPS = 12, 6, 12
+_ROUNDS, _RESCALING, _LATE_MOVES, _MOST_WARM_UPS = 12, 6, (7, 8, 9, 10), 12
 _BATCH_CELLS, _POOL_BATCHES, _SURVEY_BATCHES = 2048, 200, 48
 _EXTERNAL_SAMPLES = 16  # in a pool, for each side of θ
 _RATE = 0.01
@@ -104,11 +104,14 @@ class Trainer:
         self._warm_up(moves)
         for number in range(_ROUNDS):
             bar.set_postfix_str(f"learning the score, {number / _ROUNDS:.0%}", refresh=False)
-            if 0 < number < _MOVING:
+            if 0 < number < _RESCALING or (moves and number in _LATE_MOVES):
                 head, survey = self.network.head, self._survey(self._fresh(2))
-                change, _ = self._adjust(survey.through(survey.improved(head, 0.01)), moves)
-                self._set_head(head @ change)
-            elif number == _MOVING:
+                outputs = survey.through(survey.improved(head, 0.01))
+                if moves:
+                    self._move(outputs, damped=True)
+                if number < _RESCALING:
+                    self._set_head(head @ self._rescale(outputs))
+            if number == _RESCALING:
                 halfway = self.network
             for own in rates[number]:
                 made, pool = self.sampler.made, self._pool(len(own), 2)
@@ -122,7 +125,9 @@ class Trainer:
         """Find a point near the data and steps of the right length, with the untrained features."""
         for _ in range(_MOST_WARM_UPS):
             survey, blank = self._survey(self._fresh(2)), 0 * self.network.head
-            change, left = self._adjust(survey.through(survey.improved(blank, 1e-3)), moves)
+            outputs = survey.through(survey.improved(blank, 1e-3))
+            left = self._move(outputs, damped=False) if moves else 0.0
+            change = self._rescale(outputs)
             # A head with large weights that cancel would not survive the first steps of training.
             self._set_head(survey.improved(blank, 0.1) @ change)
             if left < 1 and np.abs(np.log(np.linalg.svd(change)[1])).max() < 0.3:
@@ -151,28 +156,31 @@ class Trainer:
     def _set_head(self, head: np.ndarray) -> None:
         self.network = eqx.tree_at(lambda n: n.head, self.network, head.astype(np.float32))
 
-    def _adjust(self, survey: Survey, moves: bool) -> tuple[np.ndarray, float]:
-        """Move toward the data, and make the steps equally long and their effects uncorrelated.
+    def _move(self, survey: Survey, damped: bool) -> float:
+        """Take a step of Fisher scoring toward the data, and return how many steps away they were.
 
-        Returns the matrix that multiplied the steps, and how many steps away the data were.
+        Where the model is wrong, the data's likelihood can curve twice as much as the information
+        says. Whole moves then swing about its maximum, so `damped` ones that are near go half way.
         """
         slopes, size = survey.shifts.mean(0), len(self.point)
         move = np.linalg.solve(
             slopes @ slopes.T + 0.05 * DISTANCE**2 * np.eye(size), slopes @ survey.gap
         )
-        left = float(np.linalg.norm(move)) * moves
-        if moves:
-            lower, upper = self.sampler.structural.space.bounds
-            # Steps need room, so the point stays a standard error or two from a bound.
-            margin = (
-                1.5 * np.linalg.norm(self.steps, axis=1) / DISTANCE / math.sqrt(len(self.windows))
-            )
-            below, above = (
-                np.maximum(np.minimum(0.6 * room, room - margin), 0)
-                for room in (self.point - lower, upper - self.point)
-            )
-            move = self.steps @ move * min(_REACH / max(left, 1e-9), 1)
-            self.last, self.point = self.point, self.point + np.clip(move, -below, above)
+        left = float(np.linalg.norm(move))
+        share = 0.5 if damped and left < 1 else _REACH / max(left, _REACH)
+        lower, upper = self.sampler.structural.space.bounds
+        # Steps need room, so the point stays a standard error or two from a bound.
+        margin = 1.5 * np.linalg.norm(self.steps, axis=1) / DISTANCE / math.sqrt(len(self.windows))
+        below, above = (
+            np.maximum(np.minimum(0.6 * room, room - margin), 0)
+            for room in (self.point - lower, upper - self.point)
+        )
+        move = np.clip(share * self.steps @ move, -below, above)
+        self.last, self.point = self.point, self.point + move
+        return left
+
+    def _rescale(self, survey: Survey) -> np.ndarray:
+        """Make the steps equally long and their effects uncorrelated, by the matrix returned."""
         information = survey.information / DISTANCE**2
         bends = np.sqrt((survey.bends[0] * survey.bends[1]).sum(-1).clip(0)) / _BEND
         lengths, axes = np.linalg.eigh(
@@ -182,7 +190,7 @@ class Trainer:
         change = change * self._room(self.steps @ change)
         self.steps = self.steps @ change
         self.emphasis = 1 / np.diag(change.T @ information @ change).clip(0.1, 1)
-        return change, left
+        return change
 
     def _room(self, steps: np.ndarray) -> np.ndarray:
         """The share of each step that keeps well within the bounds."""
