@@ -212,6 +212,19 @@ def test_rare_replacements_get_the_spread_of_generated_fleets():
     assert "spread" in found.summary() and (found.se > 0.75 * logit.se).all()
 
 
+@pytest.mark.parametrize("fresh", [0.0, 1.0])
+def test_shocks_that_ignore_the_key_keep_the_sandwich(fresh):
+    ours, u, v = np.random.default_rng(0).normal(size=(3, 400))
+    model = jaxii.Model(
+        lambda p, e, data, smooth: {"u": p["a"] + ours, "v": p["b"] + e},
+        lambda key, data: fresh * normal(key, data) + (1 - fresh) * ours[::-1],
+        {"a": 0.0, "b": 0.0},
+    )
+    means = jaxii.Moments(lambda data: {"u": data["u"], "v": data["v"]})
+    found = jaxii.estimate(model, {"u": u, "v": v}, means)
+    assert found.se["a"] == pytest.approx((u - ours).std() / 20, rel=0.01)
+
+
 def test_a_model_without_shocks_keeps_the_sandwich_of_a_small_sample():
     model = jaxii.Model(lambda p, e, d, s: {"y": p["a"] + p["b"] * d["x"]}, None, {"a": 0, "b": 1})
     frame, cubic = linear_frame()[:40], jaxii.OLS("y ~ x + I(x**2) + I(x**3)", variance=False)

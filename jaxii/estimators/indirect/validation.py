@@ -19,6 +19,7 @@ from jaxii.numerics import linalg
 from jaxii.numerics.linalg import sandwich
 
 _LEVERAGE, _TWINS = 0.025, 4  # the most that is harmless, and the simulations that measure it
+_ROUNDING = 1e-12  # a ratio of variances that shows one of them to be none
 _MEMORY = 0.02  # a HAC bandwidth's share of the series, at which its error starts to matter
 
 
@@ -41,7 +42,9 @@ def suspect(criterion: Criterion, found: Estimates) -> np.ndarray:
         error = np.sqrt(2 / (each.shape[1] - 1) + 2 / design.groups)
         # From few simulations, a variance's cube root is far nearer to normal than its logarithm.
         roots = 3 * np.exp((spread - formula) / 3) + error**2 / 3
-        doubtful |= differ(roots, np.array(3.0), error, 2.5) | design.pools_units
+        share = np.exp(spread - log_variances(match.sensitivity, match.omega))
+        varies = (share > _ROUNDING).any(-1)  # Not if `draw` ignores its key.
+        doubtful |= (differ(roots, np.array(3.0), error, 2.5) & varies) | design.pools_units
     return doubtful & np.isfinite(found.gap)
 
 
@@ -82,7 +85,7 @@ def validate(criterion: Criterion, found: Estimates, diagnose: bool) -> Estimate
             evidence = gather(criterion, found.point, samples)
     fault = _fault(criterion, evidence, found.match.pick(0)) if evidence.usable else ""
     if fault and not reweighed and _unlike_the_data(evidence, found.match.pick(0)):
-        note = "The simulations are too unlike the data to test the covariance formula on them."
+        note = "The simulations vary too little, beside the data, to test the covariance formula."
         return dataclasses.replace(found, notes=(*found.notes, note))
     if fault and criterion.adaptive and design.estimator.weighted("optimal"):
         visit = _Visit(found, evidence, reweighed, criterion.variance)
@@ -232,7 +235,14 @@ def _fault(criterion: Criterion, evidence: Evidence, match: Match) -> str:
 
 
 def _unlike_the_data(evidence: Evidence, match: Match) -> bool:
-    """Whether the model is rejected, and the formula gives it far less variance than the data."""
+    """Whether the simulations give some combination of the statistics far less variance.
+
+    Either the model is rejected, or they give it none, as when its shocks are constants.
+    """
+    whitener = linalg.whitener(linalg.tamed(match.omega), match.kept)
+    ratios = np.linalg.eigvalsh(sandwich(whitener, evidence.formula + evidence.spread))
+    if (ratios > _ROUNDING).sum() < whitener.any(1).sum():
+        return True
     rejected = chi_square_tail(*match.j_statistic()) < 1e-3
     return bool(rejected) and _degenerate(evidence.formula, match.omega, match.kept)
 
