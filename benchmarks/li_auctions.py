@@ -24,7 +24,11 @@ Study = tuple[np.ndarray, np.ndarray]  # estimates and standard errors, a row fo
 
 
 def with_jaxii(
-    x: np.ndarray, replications: int, vectorize: int | None, simulations: int = 1
+    x: np.ndarray,
+    replications: int,
+    vectorize: int | None,
+    simulations: int = 1,
+    covariance: str | None = None,
 ) -> Study:
     """The study as one call."""
     import jaxii
@@ -36,6 +40,7 @@ def with_jaxii(
         jaxii.OLS("bid ~ x", variance=False),
         replications=replications,
         simulations=simulations,
+        covariance=covariance,
         vectorize=vectorize,
         progress=False,
     )
@@ -94,9 +99,10 @@ def disagreement(ours: Study, theirs: Study) -> float:
 def work(way, simulations):
     """The study, done one `way`. Every call repeats the same one."""
     x = np.random.default_rng(0).uniform(0, 2, 100) ** 2
-    if way == "jaxii":
+    if way in ("jaxii", "untested"):
         importlib.import_module("jaxii")  # The import is not part of the first call.
-        study = functools.partial(with_jaxii, x, REPLICATIONS, None, simulations)
+        covariance = "independent" if way == "untested" else None
+        study = functools.partial(with_jaxii, x, REPLICATIONS, None, simulations, covariance)
     else:
         study = functools.partial(with_numpy, x, REPLICATIONS, simulations, way == "tailored")
     return lambda call: [part.tolist() for part in study() if not call]
@@ -104,11 +110,10 @@ def work(way, simulations):
 
 def main():
     """Print a Markdown table, and return whether the studies agree."""
-    print(
-        row("S", "jaxii, first call", "Later calls", "General loop", "Tailored loop", "Largest gap")
-    )
-    print("|---" * 6 + "|")
-    agreed, ways = True, ("jaxii", "general", "tailored")
+    others = "Sandwich untested", "General loop", "Tailored loop"
+    print(row("S", "jaxii, first call", "Later calls", *others, "Largest gap"))
+    print("|---" * 7 + "|")
+    agreed, ways = True, ("jaxii", "untested", "general", "tailored")
     for count in (1, 100):
         ours, *loops = race([entrant("benchmarks.li_auctions", "work", w, count) for w in ways], 7)
         gap = max(disagreement(*(np.array(r.results[0]) for r in (ours, loop))) for loop in loops)

@@ -23,7 +23,7 @@ def data(units=1000, periods=5, lag=0.0):
     )
 
 
-def fit(frame, model, start, seed=0, first_smoothing=0.03, simulations=300):
+def fit(frame, model, start, seed=0, first_smoothing=0.03, simulations=300, **options):
     import jaxii
 
     auxiliary = jaxii.Stack([
@@ -38,7 +38,7 @@ def fit(frame, model, start, seed=0, first_smoothing=0.03, simulations=300):
     schedule = [jaxii.Stage(10, first_smoothing), jaxii.Stage(simulations, 0.003, steps=1)]
     panel = jaxii.Panel(frame, unit="id", time="t")
     result = jaxii.estimate(
-        model, panel, auxiliary, metric="lr", schedule=schedule, start=start, seed=seed
+        model, panel, auxiliary, metric="lr", schedule=schedule, start=start, seed=seed, **options
     )
     return result.params.to_numpy(), result.se.to_numpy()
 
@@ -47,6 +47,13 @@ def with_jaxii(frame, seed=0):
     import jaxii
 
     return fit(frame, jaxii.models.DynamicProbit("y ~ 0 + x", lagged=False), START, seed)
+
+
+def with_jaxii_untested(frame, seed=0):
+    import jaxii
+
+    model = jaxii.models.DynamicProbit("y ~ 0 + x", lagged=False)
+    return fit(frame, model, START, seed, covariance="independent")
 
 
 def with_jaxii_user_model(frame, seed=0):

@@ -37,6 +37,17 @@ def differ(first: np.ndarray, second: np.ndarray, error: np.ndarray, critical: f
         )
 
 
+def formula_noise(influence: np.ndarray, groups: int) -> np.ndarray:
+    """The sampling variance of the formula's log variance, for each row of `influence`.
+
+    Long tails raise it above that of normal data. A formula so noisy as to be erratic gets no such
+    allowance, since that is itself a fault.
+    """
+    squares = np.square(influence)
+    noise = np.square(squares).sum(-1) * linalg.reciprocal(squares.sum(-1) ** 2) - 1 / groups
+    return np.maximum(np.where(noise < _ERRATIC**2, noise, 0), 2 / groups)
+
+
 def is_erratic(formulas: np.ndarray) -> bool:
     """Whether log variances from the formula, one row for each sample, vary too much to use."""
     return bool((~(formulas.std(0, ddof=1) <= _ERRATIC)).any())

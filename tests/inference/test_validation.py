@@ -117,6 +117,12 @@ def test_other_weights_that_give_no_optimum_do_not_replace_a_fit():
     assert fit.params.abs().max() < 20  # Under the model's weights they run off to thousands.
 
 
+def test_the_noise_of_the_formula_allows_for_long_tails():
+    influence = np.random.default_rng(0).laplace(size=(4000, 500))
+    actual = np.log(np.square(influence).sum(-1)).var()
+    assert calibration.formula_noise(influence, 500).mean() == pytest.approx(actual, rel=0.1)
+
+
 def test_a_check_of_many_variances_raises_no_more_false_alarms_than_one_of_two():
     noise = np.random.default_rng(0).normal(size=(20_000, 50))
     rates = [calibration.differ(noise[:, :k], np.zeros(k), np.ones(k), 2.5).mean() for k in (2, 50)]

@@ -200,7 +200,7 @@ def build(
     simulator = structural.simulator(options.sampling)
     ratio = options.ratio if traits.smoothed else 0.0
     stages, devices = options.stages(traits, _cells(structural)), _devices(options.devices)
-    batch, vectorised = sizing.batch(structural, stages, options.batch_size, len(devices))
+    batch, vectorised = sizing.batch(structural, stages, options, len(devices))
     sizing.check_memory(structural, len(auxiliary.labels.names), stages, vectorised, options.pooled)
     pipeline = Pipeline(simulator, auxiliary, clusters, options.metric == "lm", ratio)
     notes: tuple[str, ...] = ()

@@ -201,8 +201,10 @@ def rejection(design: Design, match: Match) -> list[str]:
 
 def _worst(design: Design, match: Match) -> str:
     table = diagnostics.statistics(match, design.names)
-    ratios = table["t"].fillna((table["observed"] - table["simulated"]) / table["se"])
-    worst = ratios.abs().nlargest(3).index
+    misses = (table["observed"] - table["simulated"]) / table["se"]
+    ratios = table["t"].fillna(misses)
+    # With one degree of freedom the t-ratios are all of one size, and the plain misses decide.
+    worst = ratios[misses.abs().sort_values(ascending=False).index].abs().round(3).nlargest(3).index
     return ", ".join(f"{name!r} (t = {ratios[name]:.1f})" for name in worst)
 
 

@@ -97,13 +97,13 @@ def working_bytes(structural: StructuralModel) -> int:
 
 
 def batch(
-    structural: StructuralModel, stages: Sequence[Stage], asked: int | None, devices: int
+    structural: StructuralModel, stages: Sequence[Stage], options: Options, devices: int
 ) -> tuple[int, int]:
     """How many simulations a compiled call takes, and how many of those it maps at once."""
     counts, table = [stage.simulations for stage in stages], structural.reader.table
     each, draws = working_bytes(structural), structural.traits.draw_bytes
-    if asked is not None:
-        vectorised = min(asked, max(counts))
+    if options.batch_size is not None:
+        vectorised = min(options.batch_size, max(counts))
     elif not settings.on_cpu():  # As much at once as fits. `Batches` corrects this first guess.
         vectorised = int(np.clip(memory.limit() / 32 // (each + draws), 1, max(counts)))
     else:
@@ -119,6 +119,8 @@ def batch(
             # Each call repeats the work that simulations share, so even large ones go in tens.
             room = max(_CPU_BATCH_BYTES, min(10 * draws, _CPU_LARGEST_BATCH_BYTES))
             most = min(max(counts) // 6, room // max(draws, 1))
+            if options.covariance is None:  # Its test takes many, and a tiny call is all overhead.
+                most = max(most, min(_SMALL, _CPU_VECTORISED_BYTES // (each + draws)))
             return vectorised * max(int(most) // vectorised, 1), vectorised
     vectorised = math.ceil(vectorised / max(devices, 1)) * max(devices, 1)
     return vectorised, vectorised

@@ -39,7 +39,8 @@ def suspect(criterion: Criterion, found: Estimates) -> np.ndarray:
             each = criterion.engine.values(found.point, stage.smoothing, CHECKING, False)
         formula = log_variances(match.sensitivity, match.simulation_noise * stage.simulations)
         spread = log_variances(match.sensitivity, covariance.spread(each))
-        error = np.sqrt(2 / (each.shape[1] - 1) + 2 / design.groups)
+        noise = calibration.formula_noise(match.sensitivity @ found.influence, design.groups)
+        error = np.sqrt(2 / (each.shape[1] - 1) + noise)
         # From few simulations, a variance's cube root is far nearer to normal than its logarithm.
         roots = 3 * np.exp((spread - formula) / 3) + error**2 / 3
         share = np.exp(spread - log_variances(match.sensitivity, match.omega))
