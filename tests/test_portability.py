@@ -60,7 +60,7 @@ def test_importing_sets_the_precision_and_nothing_else(setting, expected):
         "import jax, sys; before = dict(jax.config.values); import jaxii\n"
         "changed = {k for k, v in before.items() if jax.config.values[k] != v}\n"
         "assert changed <= {'jax_enable_x64'}, changed\n"
-        "assert not {'formulaic', 'matplotlib', 'optax', 'scipy.stats'} & sys.modules.keys()\n"
+        "assert not {'formulaic', 'matplotlib', 'optax', 'scipy.special'} & sys.modules.keys()\n"
         "jax.config.update('jax_num_cpu_devices', 2)  # This fails once a backend has started.\n"
         "print(jax.numpy.ones(1).dtype)"
     )

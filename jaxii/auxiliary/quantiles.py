@@ -3,6 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy import special
 
 from jaxii.auxiliary import groups, regressors
 from jaxii.auxiliary.base import Auxiliary, AuxiliaryModel, ByUnit, Labels, Vector
@@ -97,7 +97,7 @@ class Quantiles(Auxiliary):
         _check_mass_points(titles, values, weights, codes, q, error)
 
         # Hall and Sheather's (1988) bandwidth for the slope of the quantile function.
-        z = special.ndtri(q)
+        z = np.array([NormalDist().inv_cdf(share) for share in q])
         window = (1.96**2 * 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1) / rows) ** (1 / 3)
         room = np.minimum(q, 1 - q)
         cells = np.flatnonzero(mask)[np.argsort(grouped.codes[mask], kind="stable")]
