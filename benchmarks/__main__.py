@@ -1,4 +1,4 @@
-"""`make bench`: every timing on the performance page."""
+"""`make bench`: the timings on the performance page, except those of solved models."""
 
 import platform
 import sys
