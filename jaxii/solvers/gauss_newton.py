@@ -306,4 +306,6 @@ def _updated_secant(
         cross = error[:, :, None] * change[:, None, :] / along
         square = change[:, :, None] * change[:, None, :] / along**2
         updated = sized + cross + transpose(cross) - (error * step).sum(-1)[:, None, None] * square
-    return choose(use & (along[:, 0, 0] > 0) & linalg.finite(updated, 2), updated, secant)
+    # Where the criterion is concave there is no update, but a term that proved too large shrinks.
+    updated = choose(along[:, 0, 0] > 0, updated, sized)
+    return choose(use & linalg.finite(updated, 2), updated, secant)

@@ -1,4 +1,4 @@
-"""Sparing Jacobians in a curved valley, on Rosenbrock's function, whose minimum is at (1, 1)."""
+"""The descent, mostly on Rosenbrock's function, whose minimum is at (1, 1)."""
 
 import numpy as np
 
@@ -37,3 +37,13 @@ def test_no_descent_depends_on_the_others_in_its_stack():
     alone = [descend(start[None], residuals=residuals)[0] for start in STARTS]
     np.testing.assert_allclose(together.point, [one.point[0] for one in alone], rtol=1e-13)
     assert together.iterations.tolist() == [one.iterations[0] for one in alone]
+
+
+def test_a_step_that_overshoots_onto_a_wall_does_not_slow_the_later_ones():
+    def evaluate(points):
+        gap, slope = 1 / (1 - points**2) - 3.2, 2 * points / (1 - points**2) ** 2
+        return gauss_newton.Local(gap[:, 0] ** 2 / 2, gap, slope[..., None], np.ones((1, 1, 1)))
+
+    found = gauss_newton.minimise(evaluate, np.array([[0.5]]), (np.zeros(1), np.ones(1)), 1e-4)
+    np.testing.assert_allclose(found.point, np.sqrt(1 - 1 / 3.2), 1e-6)
+    assert found.iterations[0] < 12
