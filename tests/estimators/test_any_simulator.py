@@ -43,6 +43,22 @@ def test_a_threshold_is_found_and_a_kink_is_let_be():
         assert ("differences" in jaxii.estimate(model, data, moments).summary()) != right
 
 
+@pytest.mark.filterwarnings("error")
+def test_differences_find_the_slope_of_statistics_that_curve():
+    def stationary(p, e, data, smooth):
+        return {"y": e / jnp.sqrt(1 - p["rho"] ** 2)}
+
+    model = jaxii.Model(stationary, normal, {"rho": jaxii.Param(0.5, lower=0, upper=1)})
+    variance, rows = jaxii.Moments(lambda d: {"square": d["y"] ** 2}), pd.DataFrame(index=range(40))
+    for seed in range(6):
+        frame = jaxii.simulate(model, {"rho": 0.9}, rows, seed=seed)
+        exact, stepped = (
+            jaxii.estimate(model, frame, variance, jacobian=way, covariance="independent")
+            for way in ("autodiff", "differences")
+        )
+        np.testing.assert_allclose(stepped.se, exact.se, rtol=0.05)
+
+
 def test_a_coarse_grid_is_named():
     def coarse(p, e, data, smooth):
         return {"y": 1 + jnp.round(p["b"] * 25) / 25 * data["x"] + 0.5 * e}

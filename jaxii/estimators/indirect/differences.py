@@ -6,6 +6,7 @@ moves the statistics equally far and weakly identified directions are measured a
 """
 
 import collections
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -22,7 +23,8 @@ from jaxii.solvers.gauss_newton import Local, Solution
 STEP = 2.0  # standard errors, either side of the estimate
 _NEAR = 3.0  # standard errors, within which one Jacobian serves
 _AT = 0.5  # standard errors from the estimate, within which the last Jacobian must be measured
-_ROUNDS = 30
+_BEND = 0.2  # standard errors. A curve that bends more over a step biases its slope by some 4%.
+_ROUNDS, _HALVINGS = 30, 3
 
 
 class Slopes(NamedTuple):
@@ -76,16 +78,9 @@ def measure(
     criterion: Criterion, point: np.ndarray, stage: Stage, steps: np.ndarray, central: bool
 ) -> Slopes:
     """Differences along the columns of `steps`, shortened where a bound or a failure demands."""
-    engine, (lower, upper) = _engine(criterion), criterion.design.space.bounds
+    engine, longest = _engine(criterion), functools.partial(_room, criterion, point)
     request = stage.smoothing, stage.simulations, criterion.options.pooled
     centre = engine.values(point[None], *request)[0]
-
-    def longest(step: np.ndarray) -> float:
-        with np.errstate(all="ignore"):
-            return min(
-                1.0,
-                0.9 * np.nanmin(np.where(step > 0, upper - point, point - lower) / np.abs(step)),
-            )
 
     def reach(step: np.ndarray) -> tuple[float, np.ndarray]:
         for length in (longest(step), longest(step) / 4):
@@ -157,13 +152,13 @@ def minimise(criterion: Criterion, stage: Stage, start: np.ndarray, tolerance: f
         engine.bar.set_postfix_str(f"{found.gap[0]:.2g} s.e. to go", refresh=False)
     for _ in range(4 if final and found.local.finite[0] else 0):
         measured = point
-        _refresh(criterion, point, stage, STEP, central=True)
+        reach = _refresh_for_errors(criterion, point, stage)
         found = _examine(criterion, stage, point)
         if stage.steps == 0:
             break
         found, taken = _settle(criterion, stage, found)
         point, iterations = found.point[0], iterations + taken
-        if _distance(found.local, point - measured) < _AT:
+        if _distance(found.local, point - measured) < reach:
             break
     return _examine(criterion, stage, point)._replace(iterations=np.array([iterations]))
 
@@ -209,6 +204,38 @@ def _refresh(
     _adopt(criterion, measure(criterion, point, stage, steps, central), steps)
 
 
+def _refresh_for_errors(criterion: Criterion, point: np.ndarray, stage: Stage) -> float:
+    """Measure a central Jacobian, with shorter steps along the axes where the statistics curve.
+
+    Half the step leaves a quarter of a curve's bend. A staircase's does not fall so, and there
+    the longer step is the better one. Returns how many standard errors away the Jacobian holds.
+    """
+    jacobian, variance = _engine(criterion).jacobian, criterion.variance
+    assert jacobian is not None
+    steps = axes(criterion, point, jacobian, STEP)
+    slopes = measure(criterion, point, stage, steps, central=True)
+    whitener = linalg.whitener(variance.omega, variance.kept)[0]
+    to_errors = np.linalg.qr(whitener @ linalg.tamed(slopes.mean))[0].T @ whitener
+
+    def sizes(bends: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(to_errors @ linalg.tamed(bends), axis=0)
+
+    curved, reach = np.ones(len(point), bool), _AT
+    for _ in range(_HALVINGS):
+        curved &= sizes(slopes.bends) > _BEND
+        if not curved.any():
+            break
+        room = [min(_room(criterion, point, way) for way in (step, -step)) for step in steps.T]
+        halved = steps * room / 2
+        trial = measure(criterion, point, stage, np.where(curved, halved, steps), central=True)
+        curved &= sizes(trial.bends - slopes.bends / 4) < 0.3 * sizes(slopes.bends)
+        if curved.any():
+            steps, reach = np.where(curved, halved, steps), reach / 4
+            slopes = measure(criterion, point, stage, steps, central=True)  # These are cached.
+    _adopt(criterion, slopes, steps)
+    return reach
+
+
 def _adopt(criterion: Criterion, slopes: Slopes, steps: np.ndarray) -> None:
     engine = _engine(criterion)
     engine.jacobian, engine.own_slopes, engine.steps = slopes.mean, slopes.each, steps
@@ -217,6 +244,14 @@ def _adopt(criterion: Criterion, slopes: Slopes, steps: np.ndarray) -> None:
 def _examine(criterion: Criterion, stage: Stage, point: np.ndarray) -> Solution:
     bounds = criterion.design.space.bounds
     return gauss_newton.minimise(lambda at: criterion.local(at, stage), point[None], bounds, 0, 0)
+
+
+def _room(criterion: Criterion, point: np.ndarray, step: np.ndarray) -> float:
+    """The share of `step` that keeps within the bounds."""
+    lower, upper = criterion.design.space.bounds
+    with np.errstate(all="ignore"):
+        shares = np.where(step > 0, upper - point, point - lower) / np.abs(step)
+    return min(1.0, 0.9 * float(np.nanmin(shares)))
 
 
 def _distance(local: Local, step: np.ndarray) -> float:
