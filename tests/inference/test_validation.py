@@ -197,6 +197,25 @@ def test_a_short_series_has_the_skewed_interval_of_least_squares(tmp_path):
     assert jaxii.load(tmp_path / "fit.json").conf_int().equals(found.conf_int())
 
 
+def test_an_interval_does_not_depend_on_how_the_other_parameters_are_written():
+    model, truth, data, auxiliary = DESIGNS["200 quarters"]
+
+    def bend(rho):
+        return 1 + 100 * (rho - 0.9) ** 2
+
+    def bent(p, draws, data, smooth):
+        return coverage.autoregression({**p, "sd": p["sd"] * bend(p["rho"])}, draws, data, smooth)
+
+    start = {"rho": jaxii.Param(0.9, -1, 1), "sd": jaxii.Param(1.0, lower=0)}
+    frame = data.like(jaxii.simulate(model, truth, data, seed=(0, 357)))
+    plain, other = (
+        jaxii.estimate(jaxii.Model(simulate, model.draw, start), frame, auxiliary)
+        for simulate in (coverage.autoregression, bent)
+    )
+    ends = (one.conf_int().loc["rho"] for one in (plain, other))
+    np.testing.assert_allclose(*ends, atol=0.2 * plain.se["rho"])
+
+
 def test_a_study_and_its_store_judge_coverage_by_each_fits_own_interval(tmp_path):
     model, truth, data, auxiliary = DESIGNS["200 quarters"]
     jaxii.monte_carlo(model, truth, data, auxiliary, replications=2, store=tmp_path / "store")

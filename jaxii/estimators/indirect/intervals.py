@@ -12,20 +12,23 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxii.estimators.indirect.criterion import Criterion, spread_count
+from jaxii.estimators.indirect.engine import CHECKING, MEASURING
 from jaxii.inference import covariance, testing
 from jaxii.inference.match import Match
 from jaxii.numerics import linalg
 from jaxii.solvers import gauss_newton
+from jaxii.solvers.gauss_newton import Local
 
 _LEVEL = 0.95
 _SHORTEST = 0.5  # Under weights from elsewhere, the test can reject the estimate itself.
+_FEWEST = 100  # simulations that must succeed
 _TRIALS, _CLOSE = 4, 0.05  # for each end, and the share of its distance by which it may be off
 
 
 def reach(criterion: Criterion, point: np.ndarray, match: Match) -> np.ndarray:
     """How far each interval goes below and above `point`, as multiples of the normal one's.
 
-    The other parameters follow the one that moves along their regression on it.
+    The other parameters start from their regression on the one that moves.
     """
     lower, upper = gauss_newton.box_around(point, criterion.design.space.bounds)
     found = np.ones((len(point), 2))
@@ -46,17 +49,54 @@ def _surprise(
     criterion: Criterion, match: Match, point: np.ndarray, index: int, above: bool
 ) -> float:
     """The score for one parameter at `point`, over its critical value in the simulations there."""
-    design = criterion.design
-    stage = design.stages[-1]
-    binding = criterion.engine.binding(point[None], stage.smoothing, spread_count(design), False)
-    each = binding.each[0][linalg.finite(binding.each[0], 1)]
-    if len(each) < 100:
+    smoothing, count = criterion.design.stages[-1].smoothing, spread_count(criterion.design)
+
+    def simulated(at: np.ndarray) -> np.ndarray:
+        each = criterion.engine.values(at[None], smoothing, count, False)[0]
+        return each[linalg.finite(each, 1)]
+
+    def weighted(each: np.ndarray) -> Match:
+        whitener = linalg.whitener(covariance.spread(each), match.kept)
+        return dataclasses.replace(match, factor=whitener)
+
+    if len(each := simulated(point)) < _FEWEST:
         return np.nan
-    whitener = linalg.whitener(covariance.spread(each), match.kept)
-    there = dataclasses.replace(match, jacobian=binding.jacobian[0], factor=whitener)
+    best, jacobian = _restricted(criterion, weighted(each), point, index)
+    if (best != point).any() and len(each := simulated(best)) < _FEWEST:
+        return np.nan
+    there = dataclasses.replace(weighted(each), jacobian=jacobian)
     direction, mean = there.sensitivity[index] * (-1 if above else 1), each.mean(0)
     critical = np.quantile((each - mean) @ direction, (1 + _LEVEL) / 2)
     return float((match.observed - mean) @ direction / critical)
+
+
+def _restricted(
+    criterion: Criterion, match: Match, point: np.ndarray, index: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """`point` with the other parameters near their best given this one, and the Jacobian there.
+
+    A straight path leaves a curved ridge, and off the ridge the test loses its power.
+    """
+    stage, others = criterion.design.stages[-1], np.arange(len(point)) != index
+    # Derivatives are dear, and a direction needs far fewer simulations than a quantile does.
+    count = int(np.clip(stage.simulations, CHECKING, MEASURING))
+
+    def evaluate(rest: np.ndarray) -> Local:
+        whole = np.insert(rest, index, point[index], -1)
+        binding = criterion.engine.binding(whole, stage.smoothing, count, False)
+        residual = linalg.apply(match.factor, binding.mean - match.observed)
+        slopes, noise = match.factor @ binding.jacobian[..., others], np.eye(residual.size)[None]
+        value = np.square(residual).sum(-1) / 2
+        return Local(value, residual, slopes, noise, detail=(whole, binding.jacobian))
+
+    start, (lower, upper) = point[None, others], criterion.design.space.bounds
+    if others.any():
+        bounds = lower[others], upper[others]
+        local = gauss_newton.minimise(evaluate, start, bounds, 1.0, limit=_TRIALS).local
+    else:
+        local = evaluate(start)
+    best, jacobian = local.detail
+    return best[0], jacobian[0]
 
 
 def _crossing(surprise: Callable[[float], float], room: float) -> float:
