@@ -92,7 +92,11 @@ DESIGNS = {
             "taste_sigma": 0.03,
         },
         _periods(1000),
-        {"auxiliary": GARCH(["consumption", "excess_return"], lags=1), "simulations": 10},
+        {
+            "auxiliary": GARCH(["consumption", "excess_return"], lags=1),
+            "simulations": 10,
+            "covariance": "parzen",
+        },
     ),
     "volatility": Design(
         "Section 4.2: stochastic volatility over 4,000 days, with an SNP score around a GARCH",
