@@ -28,11 +28,12 @@ _ROUNDS, _HALVINGS = 30, 3
 
 
 class Slopes(NamedTuple):
-    """A Jacobian, each simulation's own, and how far the statistics bent between the steps."""
+    """A Jacobian and how far the statistics bent between the steps, with each simulation's own."""
 
     mean: np.ndarray
     each: np.ndarray
     bends: np.ndarray
+    each_bends: np.ndarray
 
 
 class DifferenceEngine(Engine):
@@ -97,10 +98,15 @@ def measure(
         behind, back = reach(-step) if central or ahead < 0.5 else (0.0, centre)
         changes.append((there - back) / max(ahead + behind, 1e-300))
         between = (behind * there + ahead * back) / max(ahead + behind, 1e-300)
-        bends.append(defined_mean((between - centre)[None])[0])
+        bends.append(between - centre)
     each = np.stack(changes, -1) @ np.linalg.inv(steps)
+    return Slopes(*_mean_and_each(each), *_mean_and_each(np.stack(bends, -1)))
+
+
+def _mean_and_each(each: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean over simulations, and each one's values with that mean where they are undefined."""
     mean = defined_mean(each.reshape(1, len(each), -1)).reshape(each.shape[1:])
-    return Slopes(mean, np.where(np.isfinite(each), each, mean), np.stack(bends, -1))
+    return mean, np.where(np.isfinite(each), each, mean)
 
 
 def axes(
@@ -218,11 +224,12 @@ def _refresh_for_errors(criterion: Criterion, point: np.ndarray, stage: Stage) -
     to_errors = np.linalg.qr(whitener @ linalg.tamed(slopes.mean))[0].T @ whitener
 
     def sizes(bends: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(to_errors @ linalg.tamed(bends), axis=0)
+        return np.linalg.norm(to_errors @ linalg.tamed(bends), axis=-2)
 
     curved, reach = np.ones(len(point), bool), _AT
     for _ in range(_HALVINGS):
-        curved &= sizes(slopes.bends) > _BEND
+        noise = np.linalg.norm(sizes(slopes.each_bends - slopes.bends), axis=0) / len(slopes.each)
+        curved &= sizes(slopes.bends) > np.maximum(_BEND, 3 * noise)
         if not curved.any():
             break
         room = [min(_room(criterion, point, way) for way in (step, -step)) for step in steps.T]
