@@ -255,10 +255,9 @@ def _examine(criterion: Criterion, stage: Stage, point: np.ndarray) -> Solution:
 
 def _room(criterion: Criterion, point: np.ndarray, step: np.ndarray) -> float:
     """The share of `step` that keeps within the bounds."""
-    lower, upper = criterion.design.space.bounds
+    lower, upper = _box(criterion, point)
     with np.errstate(all="ignore"):
-        shares = np.where(step > 0, upper - point, point - lower) / np.abs(step)
-    return min(1.0, 0.9 * float(np.nanmin(shares)))
+        return min(1.0, float(np.nanmin(np.abs(np.where(step > 0, upper, lower) / step))))
 
 
 def _distance(local: Local, step: np.ndarray) -> float:

@@ -61,10 +61,13 @@ def _surprise(
 
     if len(each := simulated(point)) < _FEWEST:
         return np.nan
-    best, jacobian = _restricted(criterion, weighted(each), point, index)
-    if (best != point).any() and len(each := simulated(best)) < _FEWEST:
-        return np.nan
-    there = dataclasses.replace(weighted(each), jacobian=jacobian)
+    there = weighted(each)
+    best, jacobian = _restricted(criterion, there, point, index)
+    if (best != point).any():
+        if len(each := simulated(best)) < _FEWEST:
+            return np.nan
+        there = weighted(each)
+    there = dataclasses.replace(there, jacobian=jacobian)
     direction, mean = there.sensitivity[index] * (-1 if above else 1), each.mean(0)
     critical = np.quantile((each - mean) @ direction, (1 + _LEVEL) / 2)
     return float((match.observed - mean) @ direction / critical)
