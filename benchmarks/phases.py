@@ -20,7 +20,7 @@ def phased(case, path=None):
 
     from jaxii._backend import compiling, traffic
     from jaxii.estimators.indirect import preflight, schedule
-    from jaxii.estimators.indirect.pipeline import Pipeline
+    from jaxii.simulation.simulator import Simulator
 
     entered, seen = {}, {}
     marks = [(schedule, "begin"), (preflight, "check_start"), (schedule, "solve")]
@@ -39,7 +39,7 @@ def phased(case, path=None):
             estimate(seed)
         phases = np.diff([began, *entered.values(), time.perf_counter()]).tolist()
         setup, engine = seen["conclude"].design, seen["conclude"].engine
-        draw = compiling.Kernels(engine.pipelines).compile(Pipeline.draw)
+        draw = compiling.Kernels(engine.pipelines.simulator).compile(Simulator.draw)
         count, indices = setup.stages[-1].simulations, np.arange(setup.batch, dtype=np.uint32)
         began = time.perf_counter()
         for first in range(0, count * setup.structural.traits.random, setup.batch):

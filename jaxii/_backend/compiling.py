@@ -1,8 +1,10 @@
 """Tracing users' functions, and compiling kernels once for each structure of problem."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
+import gc
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -121,6 +123,13 @@ class Kernels:
         self._arrays = _to_device(arrays)
         self._shapes = _shapes(self._arrays)
 
+    def part(self, pick: Callable[[PyTree], PyTree]) -> "Kernels":
+        """The same for a part of each problem, whose arrays are on the device already."""
+        made = copy.copy(self)
+        made._arrays, made._structure = split(pick(join(self._arrays, self._structure)))
+        made._shapes = _shapes(made._arrays)
+        return made
+
     def compile(self, kernel: Kernel, **constants: Hashable) -> "Compiled":
         """The compiled `kernel`, waiting for its arrays."""
         how = self._map, tuple(constants.items()), settings.rewrites(), settings.on_cpu()
@@ -223,10 +232,23 @@ class _Programs:
         with self._lock:
             known = self._known.get(shapes)
             if known is None or (known.bytes.done() and known.bytes.exception()):
-                traced = self.fresh.trace(None, *arguments)
-                compiling = parallel.compilers().submit(parallel.task(_built), traced.lower())
+                with _no_collections():
+                    traced = self.fresh.trace(None, *arguments)
+                    compiling = parallel.compilers().submit(parallel.task(_built), traced.lower())
                 known = self._known[shapes] = _Program(traced.out_info, compiling)
         return known
+
+
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """Tracing makes many lasting objects. Searching them for garbage takes a tenth of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _built(lowered: jax.stages.Lowered) -> int:

@@ -1,6 +1,7 @@
 """Each call computes what the user's functions say at that moment, and a result keeps that."""
 
 import dataclasses
+import gc
 import os
 import types
 
@@ -144,3 +145,25 @@ def test_a_checksum_ignores_names_and_the_order_of_terms_and_nothing_else():
         lambda a, b, c: a + NOISE * b + c,
     ]
     assert len({same, *map(checksum, others)}) == 1 + len(others)
+
+
+def test_an_edit_compiles_only_the_programs_that_it_reaches(caplog):
+    def compiled(rate, power):
+        model = jaxii.Model(
+            lambda p, e, d, s: {"y": rate * p["root"] * d["x"] + e},
+            normal,
+            {"b": 0.5},
+            solve=lambda p, d: {"root": jnp.cbrt(p["b"])},
+        )
+        caplog.clear()
+        with jax.log_compiles():
+            result = fit(model, auxiliary=jaxii.Moments(lambda d: {"m": d["x"] ** power * d["y"]}))
+        np.testing.assert_allclose(result.problem.observed, np.mean(X**power * DATA["y"]))
+        names = "observe", "solution", "draw", "linearise"
+        programs = {name for name in names if f"Compiling jit({name})" in caplog.text}
+        return programs, rate * np.cbrt(result.params["b"])
+
+    slope = pytest.approx(compiled(1.1, 1)[1], rel=1e-3)
+    assert compiled(1.2, 1) == ({"solution", "draw", "linearise"}, slope)
+    assert compiled(1.2, 3)[0] == {"observe", "linearise"}
+    assert gc.isenabled()

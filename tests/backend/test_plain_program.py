@@ -74,7 +74,7 @@ def compare(seed):
     setup = Indirect(auxiliary=AUXILIARIES[seed % 2], simulations=24).set_up(model, panel())
     engine, pipeline = setup.criterion(seed).engine, setup.pipeline
     found, data = engine.binding(point[None], 0.0, 6, False), pipeline.simulator.data
-    draws = pipeline.draw(engine.streams[0], np.arange(6, dtype=np.uint32))[0]
+    draws = pipeline.simulator.draw(engine.streams[0], np.arange(6, dtype=np.uint32))[0]
 
     def plain(free):
         def one(shocks):

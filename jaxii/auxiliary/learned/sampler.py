@@ -122,7 +122,8 @@ class Sampler:
         )
         kernels = compiling.Kernels(compiling.stack([structural.simulator()]))
         kernel = kernels.compile(_generate, names=self.names)
-        solution = kernels.compile(_solve)(point[None]) if structural.traits.solves else {}
+        solve = kernels.compile(Simulator.solution, derivatives=False)
+        solution = solve(point[None])[0] if structural.traits.solves else {}
         parts = [kernel(own, point[None], solution) for own in streams]
         return np.concatenate(parts, 1, dtype=float)[0, :count].reshape(count, *self.shape, -1)
 
@@ -130,10 +131,6 @@ class Sampler:
     def _requests(self) -> Requests:
         traces = (trace for *_, trace in self.structural.reader.traced)
         return next(t.requests for t in traces if t.function is self.structural.function)
-
-
-def _solve(simulator: Simulator, point: Array) -> dict[str, Array]:
-    return simulator.solution(point, False)[0]
 
 
 def _generate(

@@ -20,11 +20,12 @@ from jaxii._backend.progress import Bar
 from jaxii.errors import ResourceError
 from jaxii.estimators.indirect import dependence
 from jaxii.estimators.indirect.design import Design
-from jaxii.estimators.indirect.pipeline import Observed, Pipeline
+from jaxii.estimators.indirect.observation import Observation, Observed
+from jaxii.estimators.indirect.pipeline import Pipeline
 from jaxii.estimators.indirect.sizing import Batch, Batches
 from jaxii.numerics import linalg
 from jaxii.simulation.draws import Draws
-from jaxii.simulation.simulator import Solved
+from jaxii.simulation.simulator import Simulator, Solved
 
 CHECKING = 20  # simulations for the smoothing bias, and for checking an unevaluated last step
 MEASURING = 64  # the most simulations whose own Jacobians measure the noise in the mean one
@@ -71,10 +72,14 @@ class Engine:
     ):
         self.design, self.bar = design, Bar() if bar is None else bar
         self.pipelines, self.streams = pipelines, streams
-        self._kernel = functools.cache(compiling.Kernels(pipelines, design.in_turn).compile)
+        kernels = compiling.Kernels(pipelines, design.in_turn)
+        self._kernel = functools.cache(kernels.compile)
+        # A program that takes only a part is not compiled again when the user edits the rest.
+        self._of_data = functools.cache(kernels.part(Pipeline.observation).compile)
+        self._of_model = functools.cache(kernels.part(lambda whole: whole.simulator).compile)
         again = max([CHECKING, *(stage.simulations for stage in design.stages if stage.steps != 1)])
         size = design.structural.traits.draw_bytes
-        self._draws = Draws(self._kernel(Pipeline.draw), streams, size, again, design.devices)
+        self._draws = Draws(self._of_model(Simulator.draw), streams, size, again, design.devices)
         self._last: tuple[Hashable, Binding] | None = None  # with its request
         self._solved: dict[bytes, Solved] = {}
         self._solving = threading.Lock()
@@ -86,7 +91,7 @@ class Engine:
         )
         if ahead and not (design.estimator.pooled or design.external or design.devices):
             self._compile_ahead()
-        observed, self._digest = self._kernel(Pipeline.observe)()
+        observed, self._digest = self._of_data(Observation.observe)()
         self._beta = observed.beta
         self.observed = Observed(*(np.asarray(part, float) for part in traffic.fetch(observed)))
         if ahead and not (parallel.alone() or design.estimator.pooled or design.external):
@@ -99,28 +104,31 @@ class Engine:
 
     def _compile_ahead(self) -> None:
         """Trace a fit's programs one after another, while other cores compile those traced."""
-        design, kernel, slopes = self.design, self._kernel, not self.design.differences
-        observed, digest = kernel(Pipeline.observe).ahead()
+        design, slopes = self.design, not self.design.differences
+        observed, digest = self._of_data(Observation.observe).ahead()
         beta, count = observed.beta, np.int32(0)
         if slopes and ((traced := dependence.of(design.pipeline)).reverse_only or traced.opaque):
             return  # The fit will be refused, or begun again by differences.
-        point = jax.ShapeDtypeStruct((len(self.streams), len(design.start) + 1), beta.dtype)
+        free, point = (
+            jax.ShapeDtypeStruct((len(self.streams), len(design.start) + more), beta.dtype)
+            for more in (0, 1)
+        )
         solved: Solved = {}, None
         if design.structural.traits.solves:
-            solved = kernel(Pipeline.solve, derivatives=slopes).ahead(point)
+            solved = self._of_model(Simulator.solution, derivatives=slopes).ahead(free)
         for batch in dict.fromkeys(self._batches.of(own.simulations) for own in design.stages):
             draws, linearise = self._draws.shapes(batch.size), self._linearise(batch, False, slopes)
             linearise.ahead(beta, point, solved, draws, count, np.bool_(False))
         if design.estimator.metric == "lr":
-            kernel(Pipeline.likelihood).ahead(beta, digest)
+            self._of_data(Observation.likelihood).ahead(beta, digest)
         if design.data.targets is None:
-            influence = kernel(Pipeline.influence, vectorised=batch.vectorised)
+            influence = self._kernel(Pipeline.influence, vectorised=batch.vectorised)
             influence.ahead(beta, point, solved[0], draws, count, count)
 
     def likelihood(self, beta: np.ndarray) -> tuple[np.ndarray, ...]:
         """The observed log-likelihood at `beta`, with its gradient and Hessian."""
         beta = np.asarray(beta, self._beta.dtype)
-        parts = traffic.fetch(self._kernel(Pipeline.likelihood)(beta, self._digest))
+        parts = traffic.fetch(self._of_data(Observation.likelihood)(beta, self._digest))
         return tuple(np.asarray(part, float) for part in parts)
 
     def binding(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> Binding:
@@ -158,12 +166,11 @@ class Engine:
         if not self.design.structural.traits.solves:
             return {}, None
         with self._solving:
-            key = point[:, :-1].tobytes()
-            solved = self._solved.get(key)
+            free = point[:, :-1]
+            solved = self._solved.get(key := free.tobytes())
             if solved is None or (derivatives and solved[1] is None):
-                solved = self._kernel(Pipeline.solve, derivatives=not self.design.differences)(
-                    point
-                )
+                slopes = not self.design.differences
+                solved = self._of_model(Simulator.solution, derivatives=slopes)(free)
                 self._solved = dict([*self._solved.items(), (key, solved)][-_SOLUTIONS:])
         return solved if derivatives else (solved[0], None)
 

@@ -1,7 +1,5 @@
 """From parameters to statistics: the pure functions that every metric and estimator shares."""
 
-from typing import NamedTuple
-
 import chex
 import equinox as eqx
 import jax
@@ -10,32 +8,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxii.auxiliary.base import AuxiliaryModel, Vector
+from jaxii.estimators.indirect.observation import Observation, clustered
 from jaxii.frames.sample import Sample, replace
-from jaxii.numerics.linalg import Numbers
 from jaxii.params import Params
 from jaxii.simulation.loop import Loop
 from jaxii.simulation.simulator import Simulator, Solved
-from jaxii.solvers import newton
-
-
-class Observed(NamedTuple):
-    """The auxiliary model on the observed data.
-
-    Attributes:
-        beta: Its fit.
-        target: What the simulations should match: `beta`, or the score there.
-        slope: Minus the derivative of the score in `beta`. The identity if scores are matched.
-        influence: Each unit's or cluster's influence on the score.
-    """
-
-    beta: Numbers
-    target: Numbers
-    slope: Numbers
-    influence: Numbers
 
 
 class Pipeline(eqx.Module):
-    """A simulator and an auxiliary model. The methods from `observe` on are compiled kernels.
+    """A simulator and an auxiliary model. `linearise` and `influence` are compiled kernels.
 
     Attributes:
         clusters: The cluster of each unit, or None.
@@ -87,37 +68,9 @@ class Pipeline(eqx.Module):
             columns[name] = np.where(data.masks[name], values, columns[name])
         return eqx.tree_at(lambda pipeline: pipeline.simulator.data.columns, self, columns)
 
-    def _clustered(self, influence: Array) -> Array:
-        if self.clusters is None:
-            return influence
-        return jnp.zeros_like(influence).at[..., self.clusters].add(influence)
-
-    def observe(self) -> tuple[Observed, PyTree]:
-        """Fit the auxiliary model to the data, and digest them for `likelihood`."""
-        data, auxiliary = self.simulator.data, self.auxiliary
-        beta = auxiliary.fit(data, None)
-        influence = self._clustered(auxiliary.influence(beta, data))
-        chex.assert_shape(beta, (len(auxiliary.labels.names),))
-        chex.assert_shape(influence, (len(beta), data.shape[-1]))
-        if self.scores:
-            return Observed(beta, auxiliary.score(beta, data), jnp.eye(len(beta)), influence), None
-        slope = -jax.jacfwd(auxiliary.score)(beta, data)
-        return Observed(beta, beta, slope, influence), auxiliary.digest(data)
-
-    def likelihood(self, beta: Vector, digest: PyTree) -> tuple[Array, Array, Array]:
-        """The observed data's auxiliary log-likelihood at `beta`, its gradient and its Hessian."""
-        data = self.simulator.data
-        return newton.derivatives(
-            lambda point: self.auxiliary.loglik_given(point, data, digest), beta
-        )
-
-    def solve(self, point: Array, derivatives: bool) -> Solved:
-        """The model's solution, which all simulations at `point` share."""
-        return self.simulator.solution(point[:-1], derivatives)
-
-    def draw(self, stream: Array, indices: Array) -> PyTree:
-        """The shocks of some simulations."""
-        return self.simulator.draw(stream, indices)
+    def observation(self) -> Observation:
+        """All that does not depend on the model."""
+        return Observation(self.simulator.data, self.auxiliary, self.clusters, self.scores)
 
     def linearise(
         self,
@@ -205,4 +158,5 @@ class Pipeline(eqx.Module):
 
         loop = Loop(one, draws, vectorised)
         _, totals, sizes = loop.run(first, last, None)
-        return self._clustered(loop.finish([total.sum(0) for total in totals], sizes.sum()))
+        summed = loop.finish([total.sum(0) for total in totals], sizes.sum())
+        return clustered(summed, self.clusters)
