@@ -86,6 +86,7 @@ class Setup(abc.ABC):
         clusters: The cluster of each unit, or None.
         groups: The number of independent rows, units or clusters, or of periods in a series.
         resamples: Whether reweighting the units imitates sampling, as far as a fit could tell.
+        intervals: Whether anyone will read its intervals, which can cost far more than a fit.
     """
 
     estimator: Estimator
@@ -95,6 +96,7 @@ class Setup(abc.ABC):
     clusters: np.ndarray | None
     groups: int
     resamples: bool = True
+    intervals: bool = True
 
     @property
     def space(self) -> Space:

@@ -60,7 +60,7 @@ class Experiment:
             truth=truth,
             data=setup.data,
             seed=seed,
-            template=setup,
+            template=dataclasses.replace(setup, intervals=False),
             traced=list(setup.structural.reader.traced),
             **more,  # type: ignore[arg-type]
         )

@@ -1,5 +1,7 @@
 """Standard errors where the plain sandwich fails, against closed forms."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ from support import LINE, LINEAR, PARABOLA, linear_frame, normal
 
 import jaxii
 from benchmarks import coverage, dynamic_coverage
-from jaxii.estimators.indirect import jacobians
+from jaxii.estimators.indirect import intervals, jacobians
 from jaxii.estimators.indirect.estimator import Indirect
 from jaxii.examples import travel
 from jaxii.inference import calibration
@@ -216,12 +218,18 @@ def test_an_interval_does_not_depend_on_how_the_other_parameters_are_written():
     np.testing.assert_allclose(*ends, atol=0.2 * plain.se["rho"])
 
 
+def test_a_bootstrap_finds_no_intervals_for_its_replications():
+    with mock.patch.object(intervals, "reach", wraps=intervals.reach) as reach:
+        assert short_series(357)[0].bootstrap(3).failures.empty
+    assert reach.call_count == 1  # the fit's own
+
+
 def test_a_study_and_its_store_judge_coverage_by_each_fits_own_interval(tmp_path):
     model, truth, data, auxiliary = DESIGNS["200 quarters"]
     jaxii.monte_carlo(model, truth, data, auxiliary, replications=2, store=tmp_path / "store")
-    study, intervals = jaxii.load(tmp_path / "store"), [short_series(n)[0] for n in range(2)]
+    study, fits = jaxii.load(tmp_path / "store"), [short_series(n)[0] for n in range(2)]
     for level in (0.2, 0.4, 0.6, 0.8):
-        ends = [one.conf_int(level).T for one in intervals]
+        ends = [one.conf_int(level).T for one in fits]
         covered = [(e.iloc[0] <= [0.9, 1.0]) & (e.iloc[1] >= [0.9, 1.0]) for e in ends]
         np.testing.assert_array_equal(study.summary(level)["coverage"], np.mean(covered, 0))
     stored = pd.concat(map(pd.read_csv, (tmp_path / "store").glob("*.csv")))

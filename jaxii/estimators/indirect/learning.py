@@ -136,7 +136,9 @@ def _with_plain(
     )
     stages = options.stages(design.structural.traits, design.cells)
     pipeline = dataclasses.replace(design.pipeline, scores=False)
-    plain = dataclasses.replace(design, estimator=options, stages=stages, pipeline=pipeline)
+    plain = dataclasses.replace(
+        design, estimator=options, stages=stages, pipeline=pipeline, intervals=False
+    )
     return plain.by_differences()
 
 

@@ -185,7 +185,7 @@ def _mended(
         match, omega=omega, simulation_noise=noise, calibrated_j=np.array(test)
     )
     reach, series = None, design.covariance.serial and not design.external
-    if fault and series and not robust and np.isfinite(match.errors).all():
+    if design.intervals and fault and series and not robust and np.isfinite(match.errors).all():
         reach = intervals.reach(criterion, found.point[0], match)
         notes.append("Each end of an interval comes from simulations at that end.")
     return dataclasses.replace(
