@@ -107,7 +107,7 @@ def batch(
     elif not settings.on_cpu():  # As much at once as fits. `Batches` corrects this first guess.
         vectorised = int(np.clip(memory.limit() / 32 // (each + draws), 1, max(counts)))
     else:
-        vectorised = max(int(_CPU_VECTORISED_BYTES // each), 1)
+        vectorised = max(int(_CPU_VECTORISED_BYTES // max(each, draws)), 1)
         if table.ordered and len(table.shape) == 1 and each < 16 * memory.MIB:
             vectorised = max(vectorised, int(np.clip(_SERIES_BYTES // each, *_SERIES_COUNTS)))
         vectorised = min(vectorised, max(min(counts), max(counts) // 32))
