@@ -115,12 +115,29 @@ def _nan_unless_increasing(grid: Array) -> Array:
 def _interpolate(points: list[Array], grids: list[Array], values: Array) -> Array:
     sides = []
     for point, grid in zip(points, grids, strict=True):
-        cell = jnp.searchsorted(grid[1:-1], point, side="right", method="scan_unrolled")
-        share = (point - grid[cell]) / jnp.diff(grid)[cell] * _nan_unless_increasing(grid)
+        cell = _cell(jax.lax.stop_gradient(grid), jax.lax.stop_gradient(point))
+        slopes = _nan_unless_increasing(grid) / jnp.diff(grid)
+        share = (point - _at(grid, cell)) * _at(slopes, cell)
         share = share.reshape(share.shape + (1,) * (values.ndim - len(grids)))
         sides.append([(cell, 1 - share), (cell + 1, share)])
     corners = (zip(*corner, strict=True) for corner in itertools.product(*sides))
-    return functools.reduce(jnp.add, (values[at] * math.prod(shares) for at, shares in corners))
+    terms = (_at(values, *at) * math.prod(shares) for at, shares in corners)
+    return functools.reduce(jnp.add, terms)
+
+
+def _cell(grid: Array, points: Array) -> Array:
+    """The cell that holds each point, or the nearest. `searchsorted` checks every index it uses."""
+    cell, candidates = jnp.zeros(points.shape, jnp.int32), len(grid) - 1
+    while candidates > 1:
+        half = candidates // 2
+        cell = jnp.where(_at(grid, cell + half) <= points, cell + half, cell)
+        candidates -= half
+    return cell
+
+
+def _at(values: Array, *places: Array) -> Array:
+    """Indexing by places that are known to be in range."""
+    return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @jax.jit
