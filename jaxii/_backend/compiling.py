@@ -242,13 +242,11 @@ class _Programs:
 @contextlib.contextmanager
 def _no_collections() -> Iterator[None]:
     """Tracing makes many lasting objects. Searching them for garbage takes a tenth of its time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
+    with contextlib.ExitStack() as restore:
+        if gc.isenabled():  # Otherwise it is for the user, or another thread, to turn it on.
+            gc.disable()
+            restore.callback(gc.enable)
         yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def _built(lowered: jax.stages.Lowered) -> int:

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
 
 import jaxii
@@ -21,6 +23,16 @@ def test_interpolation_and_extrapolation_are_scipys(sizes):
     theirs = RegularGridInterpolator(grids, values, bounds_error=False, fill_value=None)
     ours = dynamic.interpolate(tuple(points), grids, values)
     np.testing.assert_allclose(ours, theirs(np.moveaxis(points, 0, -1)), 1e-10)
+
+
+@settings(derandomize=True, deadline=None, max_examples=12)
+@given(size=st.integers(2, 70), seed=st.integers(0, 1000))
+def test_every_cell_of_a_grid_of_any_size_is_found(size, seed):
+    random = np.random.default_rng(seed)
+    grid, values = np.cumsum(random.uniform(0.1, 1, size)), random.normal(size=size)
+    points = np.concatenate([grid, (grid[1:] + grid[:-1]) / 2, [np.nan]])
+    ours = dynamic.interpolate(points, grid, values)
+    np.testing.assert_allclose(ours, np.interp(points, grid, values), atol=1e-12)
 
 
 def test_interpolation_has_derivatives_in_its_points_its_grid_and_its_values():
