@@ -35,6 +35,10 @@ class ExtremumSetup(Setup):
     def report(self, last: Local) -> Report:
         """Lines for the summary, named numbers and warnings, from the `last` evaluation."""
 
+    def freedom(self, last: Local) -> np.ndarray:
+        """The degrees of freedom of each standard error."""
+        return np.full(len(self.start), np.inf)
+
     def fit(self, seed: Seed, bar: Bar | None = None) -> Fit:
         return self.minimise(seed)
 
@@ -65,6 +69,7 @@ class ExtremumSetup(Setup):
         warnings = (
             *record.solver_warnings(labels, moved, converged, gap, found.on_bound[0], advice),
             *record.identification_warnings(identification),
+            *record.cluster_warnings(self.estimator.cluster, self.groups),
             *own,
         )
         made = Record(
@@ -83,6 +88,7 @@ class ExtremumSetup(Setup):
             details=record.describe_data(reader, self.estimator.weights) | details,
             measures=measures,
             bounds=np.stack([space.lower, space.upper]),
+            freedom=record.full_freedom(space, self.freedom(local)),
             warnings=tuple(map(str, warnings)),
         )
         return Fit(made, self.at(point), seed, warnings)

@@ -12,9 +12,12 @@ from jaxii.errors import ConvergenceWarning, EstimationWarning, IdentificationWa
 from jaxii.frames.reader import Reader
 from jaxii.inference.diagnostics import Identification
 from jaxii.inference.match import Match
+from jaxii.inference.testing import student_reach
 from jaxii.params import Layout, Space
 
 Output = TypeVar("Output")
+FEW_DEGREES = 50  # of freedom, at which a normal 95% interval covers 94.4%
+_FEW_CLUSTERS = 30
 
 
 class Replication(NamedTuple):
@@ -60,6 +63,8 @@ class Record:
         test: A J statistic and its degrees of freedom, if they are not those of `match`.
         reach: If intervals are not symmetric, a row for every parameter with how far its own goes
             below and above it, as multiples of the normal interval's.
+        freedom: If some standard errors are themselves imprecise, every parameter's degrees of
+            freedom. They are infinite for the others.
     """
 
     method: str
@@ -84,6 +89,7 @@ class Record:
     calibration: np.ndarray | None = None
     test: tuple[float, int] | None = None
     reach: np.ndarray | None = None
+    freedom: np.ndarray | None = None
 
     def j_statistic(self) -> tuple[float, int]:
         """The test of the model, and its degrees of freedom."""
@@ -95,7 +101,20 @@ class Record:
         se = np.zeros(len(self.values))
         se[list(self.layout.free)] = np.sqrt(np.abs(np.diag(self.covariance)))
         reason = str(failure(self.converged, se))
-        return Replication(self.values, se, *self.j_statistic(), failure=reason, reach=self.reach)
+        reach = reach_of(self.reach, self.freedom)
+        return Replication(self.values, se, *self.j_statistic(), failure=reason, reach=reach)
+
+
+def full_freedom(space: Space, freedom: np.ndarray) -> np.ndarray | None:
+    """`Record.freedom`, from that of the estimated parameters."""
+    full = np.full(len(space.values), np.inf)
+    full[space.free] = np.where(freedom < FEW_DEGREES, freedom, np.inf)
+    return full if np.isfinite(full).any() else None
+
+
+def reach_of(reach: np.ndarray | None, freedom: np.ndarray | None) -> np.ndarray | None:
+    """The `reach` of a fit's 95% intervals, whether simulations or degrees of freedom set them."""
+    return reach if freedom is None else np.tile(student_reach(freedom), (2, 1)).T
 
 
 def failure(converged: bool | np.ndarray, se: np.ndarray) -> np.ndarray:
@@ -163,6 +182,18 @@ def identification_warnings(found: Identification) -> list[EstimationWarning]:
             f"raise smoothing or pass jacobian='differences'. {remedy}"
         )
     return [IdentificationWarning(f"Not identified, or only weakly. {found} {remedy}")]
+
+
+def cluster_warnings(cluster: str | None, count: int) -> list[EstimationWarning]:
+    """What to say of standard errors that rest on `count` values of the column `cluster`."""
+    if cluster is None or count >= _FEW_CLUSTERS:
+        return []
+    text = (
+        f"There are only {count} clusters by {cluster!r}. With under {_FEW_CLUSTERS}, clustered "
+        "standard errors run small, and intervals are too short. If the simulator draws what the "
+        "rows of a cluster share, jaxii.estimate needs no cluster=."
+    )
+    return [EstimationWarning(text)]
 
 
 def describe_data(reader: Reader, weights: str | None) -> dict[str, str]:

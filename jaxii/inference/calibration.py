@@ -37,7 +37,7 @@ def differ(first: np.ndarray, second: np.ndarray, error: np.ndarray, critical: f
         )
 
 
-def formula_noise(influence: np.ndarray, groups: int) -> np.ndarray:
+def formula_noise(influence: np.ndarray, groups: int, most: float = _ERRATIC**2) -> np.ndarray:
     """The sampling variance of the formula's log variance, for each row of `influence`.
 
     Long tails raise it above that of normal data. A formula so noisy as to be erratic gets no such
@@ -45,7 +45,7 @@ def formula_noise(influence: np.ndarray, groups: int) -> np.ndarray:
     """
     squares = np.square(influence)
     noise = np.square(squares).sum(-1) * linalg.reciprocal(squares.sum(-1) ** 2) - 1 / groups
-    return np.maximum(np.where(noise < _ERRATIC**2, noise, 0), 2 / groups)
+    return np.maximum(np.where(noise < most, noise, 0), 2 / groups)
 
 
 def is_erratic(formulas: np.ndarray) -> bool:

@@ -73,6 +73,12 @@ def meat(influence: np.ndarray, covariance: Covariance, groups: int) -> np.ndarr
     return correction * (product + linalg.transpose(product)) / 2
 
 
+def freedom(variances: np.ndarray) -> np.ndarray:
+    """Satterthwaite's degrees of freedom for a sum of squares of terms with these `variances`."""
+    squares = np.square(variances).sum(-1)
+    return np.where(squares > 0, variances.sum(-1) ** 2 * linalg.reciprocal(squares), np.inf)
+
+
 def kernel(kind: str, distance: np.ndarray) -> np.ndarray:
     """The weight of an autocovariance at `distance` bandwidths."""
     near = np.maximum(1 - distance, 0.0)

@@ -57,10 +57,26 @@ def critical_value(level: float) -> float:
     return statistics.NormalDist().inv_cdf((1 + level) / 2)
 
 
-def coefficient_table(estimate: pd.Series, se: pd.Series, level: float) -> pd.DataFrame:
-    """Estimates with their z-ratios, p-values and intervals."""
+def student_reach(freedom: np.ndarray, level: float = 0.95) -> np.ndarray:
+    """The width of t intervals, as multiples of normal ones."""
+    from scipy.special import stdtrit
+
+    finite = np.isfinite(freedom)
+    critical = stdtrit(np.where(finite, freedom, 1), (1 + level) / 2)
+    return np.where(finite, critical / critical_value(level), 1.0)
+
+
+def coefficient_table(
+    estimate: pd.Series, se: pd.Series, level: float, freedom: np.ndarray | None = None
+) -> pd.DataFrame:
+    """Estimates with their z-ratios, p-values and intervals: Student's, if `freedom` is given."""
     z, reach = estimate / se.where(se > 0), critical_value(level) * se
     pvalue = z.map(lambda value: math.erfc(abs(value) / math.sqrt(2)))
+    if freedom is not None and np.isfinite(freedom).any():
+        from scipy.special import stdtr
+
+        reach = reach * student_reach(freedom, level)
+        pvalue = pvalue.where(np.isinf(freedom), 2 * stdtr(freedom, -z.abs()))
     columns = {"estimate": estimate, "se": se, "z": z, "pvalue": pvalue}
     return pd.DataFrame(columns | {"lower": estimate - reach, "upper": estimate + reach})
 
@@ -115,8 +131,18 @@ def propagate(jacobian: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return spread
 
 
-def wald(value: np.ndarray, covariance: np.ndarray) -> Test:
-    """The test that `value` is zero. Restrictions that repeat others are not counted."""
+def least_freedom(jacobian: np.ndarray, freedom: np.ndarray | None) -> np.ndarray:
+    """For each function, the fewest degrees of freedom among the parameters that it depends on."""
+    return np.where(jacobian != 0, np.inf if freedom is None else freedom, np.inf).min(-1)
+
+
+def wald(value: np.ndarray, covariance: np.ndarray, freedom: float = math.inf) -> Test:
+    """The test that `value` is zero. Restrictions that repeat others are not counted.
+
+    If the `covariance` has finite degrees of `freedom`, the p-value is an F test's.
+    """
+    from scipy.special import fdtrc
+
     kept = linalg.independent(covariance, 1e-10)
     if not np.isfinite(covariance).all() or not (np.diag(covariance) > 0).all():
         raise OptionError(
@@ -124,4 +150,9 @@ def wald(value: np.ndarray, covariance: np.ndarray) -> Test:
             "or unidentified ones, or its derivative is zero at the estimate."
         )
     whitened = linalg.whitener(covariance, kept) @ value
-    return Test.chi_square("Wald test", whitened @ whitened, kept.sum())
+    test = Test.chi_square("Wald test", whitened @ whitened, kept.sum())
+    if math.isinf(freedom):
+        return test
+    return dataclasses.replace(
+        test, pvalue=float(fdtrc(test.df, freedom, test.statistic / test.df))
+    )

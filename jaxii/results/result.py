@@ -102,7 +102,7 @@ class Result:
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, z-ratios, p-values and intervals at this `level`."""
-        table = testing.coefficient_table(self.params, self.se, level)
+        table = testing.coefficient_table(self.params, self.se, level, self._record.freedom)
         if self._record.reach is not None:
             for end, multiples in zip(("lower", "upper"), self._record.reach.T, strict=True):
                 table[end] = self.params + multiples * (table[end] - self.params)
@@ -155,7 +155,7 @@ class Result:
             ["", "estimate", "s.e.", "z", "P>|z|", *summary.interval_header(level)],
             summary.coefficient_rows(self.tidy(level), fixed),
             record.warnings,
-            record.notes,
+            (*record.notes, *summary.student_notes(record.freedom)),
         )
 
     def j_test(self) -> Test:
@@ -165,7 +165,8 @@ class Result:
     def wald_test(self, restriction: Restriction) -> Test:
         """Test a `restriction`: values by name, or a function of the parameter dict that is 0."""
         value, jacobian = testing.Function(restriction, self._record.layout)(self._record.values)
-        return testing.wald(value, self._propagate(jacobian, joint=True))
+        freedom = testing.least_freedom(jacobian, self._record.freedom).min()
+        return testing.wald(value, self._propagate(jacobian, joint=True), freedom)
 
     def score_test(self, restriction: Restriction) -> Test:
         """Test a `restriction`, as in `wald_test`, by the gradient at the restricted estimate."""
@@ -189,8 +190,9 @@ class Result:
         named = testing.Function(function, self._record.layout)
         value, jacobian = named(self._record.values)
         se = np.sqrt(np.abs(np.diag(self._propagate(jacobian))))
-        index = named.names
-        return testing.coefficient_table(pd.Series(value, index), pd.Series(se, index), level)
+        columns = pd.Series(value, named.names), pd.Series(se, named.names)
+        freedom = testing.least_freedom(jacobian, self._record.freedom)
+        return testing.coefficient_table(*columns, level, freedom)
 
     def statistics(self) -> pd.DataFrame:
         """Observed against simulated statistics (scores, under the LM metric), with t-ratios."""

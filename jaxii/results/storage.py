@@ -37,9 +37,8 @@ def load(path: Path) -> Record:
         fields["layout"] = Layout(**fields["layout"])
         found |= {name: float(found[name]) for name in ("condition_number", "noise_share")}
         fields["identification"] = Identification(**found)
-        added = (
-            name for name in ("bounds", "calibration", "reach") if content.get(name) is not None
-        )
+        optional = "bounds", "calibration", "reach", "freedom"
+        added = (name for name in optional if content.get(name) is not None)
         fields |= {name: np.array(content[name], float) for name in added}
         if match is not None:
             match.setdefault("calibrated_j", "nan")

@@ -97,3 +97,15 @@ def _wrap(label: str, text: str) -> str:
         subsequent_indent=" " * len(label),
         break_on_hyphens=False,
     )
+
+
+def student_notes(freedom: np.ndarray | None) -> list[str]:
+    """What to say of standard errors with finite degrees of `freedom`."""
+    if freedom is None:
+        return []
+    finite = freedom[np.isfinite(freedom)]
+    span = " to ".join(dict.fromkeys(f"{end:.0f}" for end in (finite.min(), finite.max())))
+    return [
+        "A few rows or clusters carry much of the variance, so p-values and intervals use "
+        f"Student's t where that matters, on {span} degrees of freedom."
+    ]

@@ -14,6 +14,7 @@ from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.indirect.engine import CHECKING, MEASURING, Binding, defined_mean
 from jaxii.estimators.indirect.options import Stage
+from jaxii.inference import calibration
 from jaxii.inference.diagnostics import identification
 from jaxii.inference.match import Match, flat_parameters
 from jaxii.numerics import linalg
@@ -77,6 +78,19 @@ class Estimates:
         full = np.ones((len(space.values), 2))
         full[space.free] = self.reach
         return full
+
+    @np.errstate(all="ignore")
+    def freedom(self, design: Design) -> np.ndarray:
+        """Each standard error's degrees of freedom, where the data's own sandwich gave it."""
+        own = self.by_formula or design.estimator.cluster is not None
+        if not (design.validates and own and not design.covariance.serial):
+            return np.full(self.point.shape, np.inf)
+        influence = self.match.sensitivity @ self.influence
+        # Calibrated parameters and shared shocks add variance that the groups do not measure.
+        measured = np.square(influence).sum(-1) * design.groups / max(design.groups - 1, 1)
+        share = np.minimum(measured / self.match.errors**2, 1)
+        found = 2 / calibration.formula_noise(influence, design.groups - 1, np.inf) / share**2
+        return np.where(found > 0, found, np.inf)
 
 
 @np.errstate(all="ignore")  # A failed fit is NaN, and is reported as such.
@@ -235,12 +249,13 @@ def _jacobian(
         return transpose(errors) @ errors / (max(slopes.shape[1] - 1, 1) * count)
 
     slopes = binding.jacobian[:, None] if slopes is None else slopes
-    noise, most = noise_of(slopes), min(count, MEASURING)
+    rough = design.smoothed or design.differences
+    noise, most = noise_of(slopes), min(count, MEASURING) if rough else count
     if 1 < slopes.shape[1] < most:  # The noise has heavy tails, so these few can mislead.
         whitened = whitener[0] @ linalg.tamed(binding.jacobian[0])
-        if (
-            identification(whitened, design.space.free_labels, noise[0]).noise_share
-            > _WORTH_MEASURING
-        ):
+        # A smooth Jacobian is near the mean of any few, unless one of the others has a spike.
+        apart = whitened - whitener[0] @ linalg.tamed(slopes[0].mean(0))
+        doubt = noise[0] if rough else noise[0] + apart.T @ apart
+        if identification(whitened, design.space.free_labels, doubt).noise_share > _WORTH_MEASURING:
             noise = noise_of(engine.slopes(*at, most, False))
     return jacobian, noise

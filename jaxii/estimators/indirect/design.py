@@ -108,6 +108,15 @@ class Design(Setup):
         return traits.random and not traits.weighted and not traits.staged
 
     @property
+    def remembers(self) -> bool:
+        """Whether a network runs along a series.
+
+        Its terms are so faintly correlated, and over so many periods, that no HAC bandwidth both
+        includes them all and is precise.
+        """
+        return self.covariance.serial and any(member.trained for member in self.members)
+
+    @property
     def pools_units(self) -> bool:
         """Whether a user's code may tie units together, by a shared draw, a sum or a sort.
 

@@ -235,8 +235,14 @@ class IndirectSetup(Design):
         stopped = bool(self.stages[-1].steps) & (found.gap < _WILD_STEP)
         reasons = record.failure(found.converged | stopped, errors)
         reasons = np.where(lost, "the statistics are not finite", reasons).tolist()
-        reach = found.full_reach(space)
-        for *parts, reason in zip(
-            values, errors, statistic.tolist(), df.tolist(), reasons, strict=True
+        for *parts, reason, freedom in zip(
+            values,
+            errors,
+            statistic.tolist(),
+            df.tolist(),
+            reasons,
+            found.freedom(self),
+            strict=True,
         ):
+            reach = record.reach_of(found.full_reach(space), record.full_freedom(space, freedom))
             yield Replication(*parts)._replace(failure=reason, reach=reach)

@@ -41,6 +41,7 @@ def describe(
         *_solver_warnings(criterion, start, fits),
         *record.identification_warnings(found),
         *_collinear(criterion),
+        *record.cluster_warnings(design.estimator.cluster, design.groups),
         *_misfit_warnings(criterion, fits),
         *([] if found.confounded else _simulation_warnings(design, match)),
     ]
@@ -72,6 +73,7 @@ def describe(
         match=match,
         calibration=_calibration(design, fits),
         reach=fits.full_reach(design.space),
+        freedom=record.full_freedom(design.space, fits.freedom(design)[0]),
     )
     return made, tuple(warnings)
 

@@ -23,6 +23,7 @@ from jaxii.inference.diagnostics import Identification, identification
 from jaxii.numerics import linalg
 
 _RESCUE_POINTS = 32  # for each parameter
+_NOISY = 0.1  # noise's share of the information, at which standard errors are 5% too small
 _RESCALINGS = 3
 _RESCALE = 2.0  # how far a utility's scale may move from where it was measured
 
@@ -52,13 +53,28 @@ def estimate(
         revised = _with_right_jacobian(criterion, found.point[0])
         if revised is not criterion:
             criterion, found = revised, schedule.run(revised, found.point, diagnose)
-        criterion, found = _without_noisy_slopes(criterion, start, found)
+        if criterion.design.smoothed:
+            criterion, found = _without_noisy_slopes(criterion, start, found)
     if _rescues(criterion.design) and misses_by_far(criterion.design, found)[0]:
         criterion, found, notes = _rescued(criterion, start, found, diagnose)
-    found = dataclasses.replace(found, notes=tuple(notes))
-    if validation.suspect(criterion, found)[0] and not misses_by_far(criterion.design, found)[0]:
+    smooth = not (criterion.design.smoothed or criterion.design.differences)
+    if doubtful := _doubtful(criterion, found):
+        if smooth and not diagnose:  # A replication in doubt gets the checks of a single fit.
+            found, diagnose = schedule.finish(criterion, found.point, found.iterations, True), True
         found = validation.validate(criterion, found, diagnose)
+    if smooth and diagnose and np.isfinite(found.gap[0]):
+        # A spike is so narrow that only the last estimate shows whether it matters.
+        revised, found = _without_noisy_slopes(criterion, start, found)
+        if revised is not criterion and (doubtful or _doubtful(revised, found)):
+            found = validation.validate(revised, found, diagnose)
+        criterion = revised
+    found = dataclasses.replace(found, notes=(*notes, *found.notes))
     return criterion, calibrated.with_errors(criterion, found)
+
+
+def _doubtful(criterion: Criterion, found: Estimates) -> bool:
+    suspect = validation.suspect(criterion, found)[0]
+    return bool(suspect and not misses_by_far(criterion.design, found)[0])
 
 
 def unfinished(criterion: Criterion, found: Estimates) -> np.ndarray:
@@ -97,24 +113,33 @@ def _rescued(
 def _without_noisy_slopes(
     criterion: Criterion, start: np.ndarray, found: Estimates
 ) -> tuple[Criterion, Estimates]:
-    """Where a smoothed choice moves a state, autodiff can be all noise. Differences are not."""
+    """Turn to differences where they are far less noisy than autodiff.
+
+    That is so where a smoothed choice moves a state, or where a statistic has narrow spikes.
+    """
     design, options = criterion.design, criterion.options
     chosen = options.jacobian != "auto" or options.smoothing is not None or options.extrapolate
-    if chosen or not design.smoothed or not _rescues(design):
+    if chosen or not _rescues(design):
         return criterion, found
     verdict = _identification(design, found)
-    if not (verdict.confounded and verdict.noise_share):
+    # Some noise is the price of smoothing. Without that, a sound Jacobian has next to none.
+    if verdict.noise_share < _NOISY or (design.smoothed and not verdict.confounded):
         return criterion, found
-    exact = design.by_differences("Autodiff's was mostly noise.")
+
+    def clear(other: Estimates) -> bool:
+        own = _identification(design, other)
+        if design.smoothed:
+            return not own.confounded
+        return 0 < own.noise_share < verdict.noise_share / 2
+
+    exact = design.by_differences("Much of autodiff's was simulation noise.")
     # One Jacobian at the estimate shows whether a whole fit by differences is worth its time.
     here = dataclasses.replace(exact, stages=(Stage(exact.stages[-1].simulations, 0.0, steps=0),))
-    if found.converged[0]:
-        looked = schedule.run(schedule.again(criterion, here), found.point)
-        if _identification(design, looked).confounded:
-            return criterion, found
+    if found.converged[0] and not clear(schedule.run(schedule.again(criterion, here), found.point)):
+        return criterion, found
     other = schedule.again(criterion, exact)
     again = schedule.run(other, start[None])
-    if again.converged[0] and not _identification(design, again).confounded:
+    if again.converged[0] and clear(again):
         return other, again
     return criterion, found
 

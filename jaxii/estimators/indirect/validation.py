@@ -8,6 +8,7 @@ import numpy as np
 from jaxii.estimators.indirect import intervals, schedule
 from jaxii.estimators.indirect.conclusion import Estimates
 from jaxii.estimators.indirect.criterion import Criterion, Variance, spread_count
+from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.indirect.differences import DifferenceEngine
 from jaxii.estimators.indirect.engine import CHECKING
 from jaxii.estimators.indirect.evidence import Evidence, gather
@@ -31,8 +32,7 @@ def suspect(criterion: Criterion, found: Estimates) -> np.ndarray:
         return np.zeros(len(found.point), bool)
     doubtful = _noisy_weights(criterion, found) | ~linalg.finite(match.omega, 2)
     if design.mimics and design.covariance.serial:
-        bandwidth = covariance.bandwidth(found.influence, design.covariance)
-        doubtful |= bandwidth / design.groups > _MEMORY
+        doubtful |= _short(design, found) | design.remembers
     if design.mimics and design.estimator.sampling == "independent":
         stage, each = design.stages[-1], found.each
         if each.shape[1] < CHECKING // 2:
@@ -47,6 +47,11 @@ def suspect(criterion: Criterion, found: Estimates) -> np.ndarray:
         varies = (share > _ROUNDING).any(-1)  # Not if `draw` ignores its key.
         doubtful |= (differ(roots, np.array(3.0), error, 2.5) & varies) | design.pools_units
     return doubtful & np.isfinite(found.gap)
+
+
+def _short(design: Design, found: Estimates) -> np.ndarray:
+    """Whether each series is short for the persistence of its statistics."""
+    return covariance.bandwidth(found.influence, design.covariance) / design.groups > _MEMORY
 
 
 class _Visit(NamedTuple):
@@ -184,8 +189,13 @@ def _mended(
     match = dataclasses.replace(
         match, omega=omega, simulation_noise=noise, calibrated_j=np.array(test)
     )
-    reach, series = None, design.covariance.serial and not design.external
-    if design.intervals and fault and series and not robust and np.isfinite(match.errors).all():
+    reach, erratic = (
+        None,
+        calibration.is_erratic(log_variances(match.sensitivity, evidence.formulas)),
+    )
+    skewed = design.covariance.serial and (erratic or _short(design, found)[0])
+    possible = design.intervals and not design.external and np.isfinite(match.errors).all()
+    if fault and skewed and possible and not robust:
         reach = intervals.reach(criterion, found.point[0], match)
         notes.append("Each end of an interval comes from simulations at that end.")
     return dataclasses.replace(
@@ -232,7 +242,7 @@ def _fault(criterion: Criterion, evidence: Evidence, match: Match) -> str:
     clustered = criterion.design.estimator.cluster is not None
     if calibration.is_erratic(each) and not clustered:
         return "varies too much from one sample to the next"
-    return ""
+    return "cannot follow the network's long memory" if criterion.design.remembers else ""
 
 
 def _unlike_the_data(evidence: Evidence, match: Match) -> bool:

@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jaxii._backend import compiling
 from jaxii._backend.random import keys
 from jaxii.errors import OptionError
+from jaxii.estimators.record import FEW_DEGREES
 from jaxii.frames.reader import Function, placeholder
 from jaxii.frames.sample import Sample
 from jaxii.inference import covariance
@@ -152,7 +153,7 @@ class Plan:
     Attributes:
         clusters: The cluster of each unit, or None.
         groups: The number of independent units or clusters.
-        jackknife: Whether the errors allow for each row's leverage.
+        small_sample: Whether to correct the errors where a few rows carry much of the variance.
         anchor: As in `Regression`.
         two_draws: Solve Gouriéroux and Monfort's equations, in place of minimising (11).
         searching: Hold one parameter of each group that the mean cannot tell apart, so that the
@@ -166,18 +167,27 @@ class Plan:
     clusters: np.ndarray | None
     groups: int
     sampler: Function | None
-    jackknife: bool
+    small_sample: bool
     anchor: np.ndarray | None = None
     two_draws: bool = False
     searching: bool = False
 
 
 class Detail(NamedTuple):
-    """Each group's part of Q*, and a cell's mean simulated weight with its standard error."""
+    """What a fit's report needs of an evaluation.
+
+    Attributes:
+        terms: Each group's part of Q*.
+        mass, mass_error: A cell's mean simulated weight, and its standard error.
+        leverage: Each cell's, or zeros if the errors need no correction.
+        freedom: The degrees of freedom of each parameter's standard error, or infinities likewise.
+    """
 
     terms: Numbers
     mass: Numbers
     mass_error: Numbers
+    leverage: Numbers
+    freedom: Numbers
 
 
 class Criterion:
@@ -233,7 +243,7 @@ class Criterion:
         halves = sums.odd, sums.slope - sums.odd
         keep = self._identified(curvature, halves, self._count)
         scores, curvature = keep.T @ scores, keep.T @ curvature @ keep
-        meat = self._meat(scores, sums)
+        meat = self._meat(scores, detail)
         local = Local.from_derivatives(detail.terms.sum() / 2, scores.sum(1), curvature, meat)
         finite = np.isfinite(sums.outer).all()
         return local._replace(value=local.value if finite else np.nan, detail=detail)
@@ -248,10 +258,10 @@ class Criterion:
         if self._whitener is None:  # The equations are as many as the unknowns: any weights do.
             self._whitener = linalg.square_root(other * weights @ other.T)[1]
         whitener = self._whitener @ keep.T
-        residual = whitener @ scores.sum(1)
-        noise = linalg.sandwich(whitener, self._meat(scores, sums))
+        residual, detail = whitener @ scores.sum(1), self._detail(sums)
+        noise = linalg.sandwich(whitener, self._meat(scores, detail))
         jacobian = whitener @ slope @ keep
-        return Local(residual @ residual / 2, residual, jacobian, noise, self._detail(sums))
+        return Local(residual @ residual / 2, residual, jacobian, noise, detail)
 
     def _identified(
         self, curvature: np.ndarray, halves: tuple[np.ndarray, np.ndarray], count: int
@@ -294,17 +304,32 @@ class Criterion:
         )
         return units if clusters is None else np.stack([np.bincount(clusters, u) for u in units])
 
-    def _meat(self, scores: np.ndarray, sums: Sums) -> np.ndarray:
-        if self.plan.jackknife:
-            # A fit shrinks each row's own residual by its leverage. This undoes that, as HC3 does.
-            slopes = linalg.tamed(sums.slope * np.sqrt(self._weights))
-            leverage = (linalg.left_inverse(slopes.T, 1e-8) * slopes).sum(0)
-            scores = scores / np.maximum(1 - leverage, 0.1)
+    def _meat(self, scores: np.ndarray, detail: Detail) -> np.ndarray:
+        # A fit shrinks each row's own residual by its leverage. This undoes that, as HC2 does.
+        scores = scores / np.sqrt(np.maximum(1 - detail.leverage, 0.01))
         return covariance.meat(self._by_group(scores), self.plan.covariance, self.plan.groups)
+
+    def _small_sample(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's leverage, and each error's degrees of freedom (Bell and McCaffrey, 2002).
+
+        The data's own residuals would find most freedom in just the samples whose errors are too
+        small. So the rows' relative variances come from the simulations.
+        """
+        root, count = np.sqrt(self._weights), self._count
+        slopes = linalg.tamed(sums.slope * root)
+        effects = linalg.left_inverse(slopes.T, 1e-8)
+        variances = linalg.tamed(sums.square - self._pairs(sums.residual**2, sums.square) * count)
+        variances = variances if count >= 10 and variances.any() else 1.0
+        freedom = covariance.freedom(self._by_group(np.square(effects * root) * variances))
+        leverage = (effects * slopes).sum(0)
+        if self.plan.small_sample and freedom.min() < FEW_DEGREES:
+            return leverage, freedom
+        return 0 * leverage, np.full_like(freedom, np.inf)
 
     def _detail(self, sums: Sums) -> Detail:
         weights = self._weights
         mass = np.ones_like(weights) if self._normalise else sums.mass / self._count
         mean = weights @ mass
         terms = self._by_group((weights * self._pairs(sums.residual**2, sums.square))[None])[0]
-        return Detail(terms, mean, np.linalg.norm(weights * (mass - mean)))
+        error = np.linalg.norm(weights * (mass - mean))
+        return Detail(terms, mean, error, *self._small_sample(sums))

@@ -78,7 +78,6 @@ class SimulatedLeastSquares(Estimator):
             joined = joined if self.released_defaults else joined.with_scales()
         serial = reader.table.ordered and len(reader.table.shape) == 1 and self.cluster is None
         covariance = Covariance("parzen" if serial else "independent")
-        small = groups < 50 * len(joined.space.free) and not self.released_defaults
         sampler = freeze_sampler(joined) if self.importance else None
         return LeastSquaresSetup(
             estimator=self,
@@ -95,7 +94,7 @@ class SimulatedLeastSquares(Estimator):
                 clusters,
                 groups,
                 sampler,
-                small,
+                not self.released_defaults,
             ),
         )
 
@@ -137,6 +136,9 @@ class LeastSquaresSetup(ExtremumSetup):
         )
         criterion = plain.criterion(keys.stream(seed, keys.Purpose.SIMULATION))
         return criterion(self.space.values[None, self.space.free]).detail.terms[0]
+
+    def freedom(self, last: Local) -> np.ndarray:
+        return np.asarray(last.detail.freedom[0])
 
     def report(self, last: Local) -> Report:
         plan, reader, traits = self.plan, self.structural.reader, self.structural.traits
