@@ -98,6 +98,10 @@ class AuxiliaryModel(eqx.Module):
         """`loglik`, with the help of the sample's `digest`."""
         return self.loglik(beta, sample)
 
+    def curved(self) -> bool:
+        """Whether the fit takes a search, since the score is far from linear in β."""
+        return False
+
     def trouble(self, statistic: int) -> str:
         """Why the `statistic` at this position might not be finite, and what to do."""
         return "Look for a log, root or division out of range, or an empty group."

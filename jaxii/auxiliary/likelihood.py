@@ -44,6 +44,9 @@ class DensityModel(AuxiliaryModel):
     def rows(self, beta: Vector, sample: Sample) -> tuple[Array, Array]:
         """The log-density and the weight of each row of a plain sample."""
 
+    def curved(self) -> bool:
+        return True
+
     def totals(self, beta: Vector, sample: Sample) -> tuple[Array, Array]:
         """The weighted sum of the log-densities, and the sum of the weights."""
 

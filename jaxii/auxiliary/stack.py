@@ -76,6 +76,9 @@ class StackModel(AuxiliaryModel):
             ]
         )
 
+    def curved(self) -> bool:
+        return any(model.curved() for model in self.members)
+
     def score(self, beta: Vector, sample: Sample) -> Vector:
         return jnp.concatenate([model.score(beta[at], sample) for model, at in self._places()])
 

@@ -145,6 +145,8 @@ def test_a_moving_average_is_as_precise_as_the_kalman_filter():
     theta, variance = sm.tsa.ARIMA(y, order=(0, 0, 1), trend="n").fit().params
     errors = np.sqrt([(1 - theta**2) / 1000, variance / 2000])
     near(fit, [theta, np.sqrt(variance)], errors, 1.0, 0.2)
+    assert "spread across simulations" in fit.summary().details["Covariance"]
+    np.testing.assert_allclose(fit.conf_int().mean(axis=1), fit.params)  # The series is long.
 
 
 @slow

@@ -47,13 +47,13 @@ def fit():
 def test_without_simulation_the_errors_are_those_of_least_squares(kind):
     random = np.random.default_rng(0)
     frame = linear_frame().assign(
-        w=random.uniform(1, 3, 600), g=random.choice(list("abcdefghijklmnop"), 600)
+        w=random.uniform(1, 3, 600), g=random.integers(40, size=600).astype(str)
     )
     data, groups, options, theirs = frame, 600, {}, {"cov_type": "HC0"}
     if kind == "weighted":
         options = {"weights": "w"}
     elif kind == "clustered":
-        options, groups = {"cluster": "g"}, 16
+        options, groups = {"cluster": "g"}, 40
         theirs = {
             "cov_type": "cluster",
             "cov_kwds": {"groups": pd.factorize(frame.g)[0], "use_correction": False},

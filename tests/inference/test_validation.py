@@ -52,7 +52,8 @@ def test_a_valid_formula_keeps_its_robustness_to_heteroskedasticity():
     white = np.linalg.norm(frame.x * (frame.y - 1 - found.params["b"] * frame.x)) / (
         frame.x @ frame.x
     )
-    assert found.se["b"] == pytest.approx(white, rel=0.02) and not found.summary().notes
+    assert found.se["b"] == pytest.approx(white, rel=0.02)
+    assert found.summary().details["Covariance"] == "sandwich, independent rows"
 
 
 def test_a_group_that_is_sometimes_empty_has_errors():
@@ -263,3 +264,27 @@ def test_a_model_without_shocks_keeps_the_sandwich_of_a_small_sample():
     frame, cubic = linear_frame()[:40], jaxii.OLS("y ~ x + I(x**2) + I(x**3)", variance=False)
     plain = jaxii.estimate(model, frame, cubic, covariance="independent")
     np.testing.assert_allclose(jaxii.estimate(model, frame, cubic).se, plain.se)
+
+
+@pytest.mark.parametrize("simulations", [20, 100])
+def test_a_smooth_statistic_with_steep_ripples_gets_differences(simulations):
+    model = jaxii.Model(lambda p, e, d, s: {"y": p["mean"] + e}, normal, {"mean": 0.0})
+    rippled = jaxii.Moments(lambda d: d["y"] + 0.01 * jax.numpy.sin(30_000 * d["y"]))
+    y = np.random.default_rng(0).normal(1, 1, 200)
+    found = jaxii.estimate(model, {"y": y}, rippled, simulations=simulations)
+    assert "autodiff's was simulation noise" in found.summary().notes[0]
+    assert found.params["mean"] == pytest.approx(y.mean(), abs=3.3 / (200 * simulations) ** 0.5)
+    assert found.se["mean"] == pytest.approx(
+        y.std() * (1 + 1 / simulations) ** 0.5 / 200**0.5, 0.05
+    )
+
+
+def test_one_spike_among_many_simulations_is_seen():
+    def simulate(params, draws, data, smooth):
+        steep = 0.01 * jax.numpy.sin(1e6 * params["mean"]) * (draws > 4.0)
+        return {"y": params["mean"] + draws + steep}
+
+    y = np.random.default_rng(0).normal(1, 1, 200)
+    model, mean = jaxii.Model(simulate, normal, {"mean": 0.0}), jaxii.Moments(lambda d: d["y"])
+    found = jaxii.estimate(model, {"y": y}, mean, simulations=400)
+    assert found.se["mean"] == pytest.approx(y.std() / 200**0.5, rel=0.05)

@@ -182,7 +182,11 @@ def _mended(
             "The weights come from the model's simulations. Estimated from the data, they would "
             "bias the estimates here (Altonji and Segal, 1996)."
         )
-    test, df = _j_test(match, model, omega if robust else model, evidence.residuals, bool(fault))
+    # A curved score is taken at the data's own fit, which bends to their outliers. It does not bend
+    # to a simulation's, so the simulated scores have longer tails than the statistic.
+    unlike = design.mimics and design.pipeline.scores and design.pipeline.auxiliary.curved()
+    residuals = None if unlike else evidence.residuals
+    test, df = _j_test(match, model, omega if robust else model, residuals, bool(fault))
     if fault and reweighed and evidence.residuals is not None:
         # Weights from a finite number of simulations add to the variance, and hide as much again.
         omega = omega / (1 - df / len(evidence.residuals)) ** 2
