@@ -281,7 +281,7 @@ def test_a_smooth_statistic_with_steep_ripples_gets_differences(simulations):
 
 def test_one_spike_among_many_simulations_is_seen():
     def simulate(params, draws, data, smooth):
-        steep = 0.01 * jax.numpy.sin(1e6 * params["mean"]) * (draws > 4.0)
+        steep = 0.01 * jax.numpy.sin(1e7 * params["mean"]) * (draws > 4.0)
         return {"y": params["mean"] + draws + steep}
 
     y = np.random.default_rng(0).normal(1, 1, 200)

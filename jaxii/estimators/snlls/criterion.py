@@ -32,6 +32,7 @@ from jaxii.simulation.structural import StructuralModel
 from jaxii.solvers.gauss_newton import Local
 
 _MOSTLY_NOISE = 1 / 3
+_ENOUGH = 10  # simulations to tell one row's variance from another's
 _CLEARLY_POSITIVE = 4.0  # standard errors; the weakest of several directions is tested
 
 
@@ -319,7 +320,8 @@ class Criterion:
         slopes = linalg.tamed(sums.slope * root)
         effects = linalg.left_inverse(slopes.T, 1e-8)
         variances = linalg.tamed(sums.square - self._pairs(sums.residual**2, sums.square) * count)
-        variances = variances if count >= 10 and variances.any() else 1.0
+        if count < _ENOUGH or not variances.any():
+            variances = np.ones_like(variances)
         freedom = covariance.freedom(self._by_group(np.square(effects * root) * variances))
         leverage = (effects * slopes).sum(0)
         if self.plan.small_sample and freedom.min() < FEW_DEGREES:
