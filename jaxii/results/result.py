@@ -120,7 +120,7 @@ class Result:
         Args:
             level: The coverage.
             method: `"normal"` uses the standard errors, with each side stretched if the summary
-                says that simulations set the ends. `"criterion"` inverts the
+                says that Student's t or simulations set the ends. `"criterion"` inverts the
                 criterion-difference test, which respects bounds and takes a few fits a parameter.
             names: The parameters wanted, if not all.
         """

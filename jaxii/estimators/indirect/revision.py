@@ -53,23 +53,33 @@ def estimate(
         revised = _with_right_jacobian(criterion, found.point[0])
         if revised is not criterion:
             criterion, found = revised, schedule.run(revised, found.point, diagnose)
-        if criterion.design.smoothed:
+        if criterion.design.smoothed and _may_turn_to_differences(criterion.design):
             criterion, found = _without_noisy_slopes(criterion, start, found)
     if _rescues(criterion.design) and misses_by_far(criterion.design, found)[0]:
         criterion, found, notes = _rescued(criterion, start, found, diagnose)
-    smooth = not (criterion.design.smoothed or criterion.design.differences)
+    criterion, found = _validated(criterion, found, diagnose)
+    found = dataclasses.replace(found, notes=(*notes, *found.notes))
+    return criterion, calibrated.with_errors(criterion, found)
+
+
+def _validated(
+    criterion: Criterion, found: Estimates, diagnose: bool
+) -> tuple[Criterion, Estimates]:
+    """Test the covariance if it is in doubt, and then look for spikes in a smooth Jacobian.
+
+    A spike is so narrow that only the last estimate shows whether it matters.
+    """
+    smooth = _may_turn_to_differences(criterion.design) and not criterion.design.smoothed
     if doubtful := _doubtful(criterion, found):
         if smooth and not diagnose:  # A replication in doubt gets the checks of a single fit.
             found, diagnose = schedule.finish(criterion, found.point, found.iterations, True), True
         found = validation.validate(criterion, found, diagnose)
-    if smooth and diagnose and np.isfinite(found.gap[0]):
-        # A spike is so narrow that only the last estimate shows whether it matters.
-        revised, found = _without_noisy_slopes(criterion, start, found)
-        if revised is not criterion and (doubtful or _doubtful(revised, found)):
-            found = validation.validate(revised, found, diagnose)
-        criterion = revised
-    found = dataclasses.replace(found, notes=(*notes, *found.notes))
-    return criterion, calibrated.with_errors(criterion, found)
+    if not (smooth and diagnose and np.isfinite(found.gap[0])):
+        return criterion, found
+    revised, found = _without_noisy_slopes(criterion, found.point[0], found)
+    if revised is not criterion and (doubtful or _doubtful(revised, found)):
+        found = validation.validate(revised, found, diagnose)
+    return revised, found
 
 
 def _doubtful(criterion: Criterion, found: Estimates) -> bool:
@@ -110,6 +120,12 @@ def _rescued(
     return criterion, found, [account]
 
 
+def _may_turn_to_differences(design: Design) -> bool:
+    options = design.estimator
+    chosen = options.jacobian != "auto" or options.smoothing is not None or options.extrapolate
+    return _rescues(design) and not (chosen or design.differences)
+
+
 def _without_noisy_slopes(
     criterion: Criterion, start: np.ndarray, found: Estimates
 ) -> tuple[Criterion, Estimates]:
@@ -117,10 +133,7 @@ def _without_noisy_slopes(
 
     That is so where a smoothed choice moves a state, or where a statistic has narrow spikes.
     """
-    design, options = criterion.design, criterion.options
-    chosen = options.jacobian != "auto" or options.smoothing is not None or options.extrapolate
-    if chosen or not _rescues(design):
-        return criterion, found
+    design = criterion.design
     verdict = _identification(design, found)
     # Some noise is the price of smoothing. Without that, a sound Jacobian has next to none.
     if verdict.noise_share < _NOISY or (design.smoothed and not verdict.confounded):
