@@ -123,7 +123,9 @@ def _rescued(
 def _may_turn_to_differences(design: Design) -> bool:
     options = design.estimator
     chosen = options.jacobian != "auto" or options.smoothing is not None or options.extrapolate
-    return _rescues(design) and not (chosen or design.differences)
+    return (
+        design.structural.traits.random and _rescues(design) and not (chosen or design.differences)
+    )
 
 
 def _without_noisy_slopes(
