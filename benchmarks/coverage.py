@@ -99,7 +99,7 @@ def autoregression(params, draws, data, smooth):
     def quarter(last, shock):
         return (params["rho"] * last + params["sd"] * shock,) * 2
 
-    return {"y": jax.lax.scan(quarter, 0.0, draws)[1][-data.shape[0] :]}
+    return {"y": params.get("mean", 0.0) + jax.lax.scan(quarter, 0.0, draws)[1][-data.shape[0] :]}
 
 
 def pair(key, data):
@@ -189,6 +189,16 @@ def hard_designs():
             jaxii.Moments(
                 lambda d: {f"lag {k}": d["y"] * d.lag("y", k, 0.0) for k in (0, 1, 2, 4)}
             ),
+        ),
+        "mean of 200 quarters": (
+            jaxii.Model(
+                autoregression,
+                lambda key, data: jax.random.normal(key, (data.shape[0] + 100,)),
+                {"mean": 0.0, "rho": unit, "sd": scale},
+            ),
+            {"mean": 1.0, "rho": 0.9, "sd": 1.0},
+            jaxii.TimeSeries({"t": np.arange(200)}),
+            jaxii.OLS("y ~ lag(y)"),
         ),
         "mean inside a moment": (
             jaxii.Model(correlated, pair, {"rho": unit}),

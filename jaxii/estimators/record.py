@@ -114,7 +114,9 @@ def full_freedom(space: Space, freedom: np.ndarray) -> np.ndarray | None:
 
 def reach_of(reach: np.ndarray | None, freedom: np.ndarray | None) -> np.ndarray | None:
     """The `reach` of a fit's 95% intervals, whether simulations or degrees of freedom set them."""
-    return reach if freedom is None else np.tile(student_reach(freedom), (2, 1)).T
+    if freedom is None:
+        return reach
+    return student_reach(freedom)[:, None] * (np.ones(2) if reach is None else reach)
 
 
 def failure(converged: bool | np.ndarray, se: np.ndarray) -> np.ndarray:

@@ -106,6 +106,6 @@ def student_notes(freedom: np.ndarray | None) -> list[str]:
     finite = freedom[np.isfinite(freedom)]
     span = " to ".join(dict.fromkeys(f"{end:.0f}" for end in (finite.min(), finite.max())))
     return [
-        "A few rows or clusters carry much of the variance, so p-values and intervals use "
-        f"Student's t where that matters, on {span} degrees of freedom."
+        "Some standard errors are themselves imprecise, so their p-values and intervals use "
+        f"Student's t, on {span} degrees of freedom."
     ]

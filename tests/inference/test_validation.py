@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from support import LINE, LINEAR, PARABOLA, linear_frame, normal
 
 import jaxii
@@ -288,3 +289,12 @@ def test_one_spike_among_many_simulations_is_seen():
     model, mean = jaxii.Model(simulate, normal, {"mean": 0.0}), jaxii.Moments(lambda d: d["y"])
     found = jaxii.estimate(model, {"y": y}, mean, simulations=400)
     assert found.se["mean"] == pytest.approx(y.std() / 200**0.5, rel=0.05)
+
+
+def test_a_means_interval_allows_for_the_error_in_the_persistence():
+    found = fit("mean of 200 quarters")
+    # The mean's variance goes as 1/(1 − ρ)², so its log has a standard error of 2·se(ρ)/(1 − ρ).
+    freedom = 2 / (2 * found.se["rho"] / (1 - found.params["rho"])) ** 2
+    widths = found.conf_int().diff(axis=1)["upper"] / 2 / found.se
+    assert widths["mean"] == pytest.approx(stats.t.ppf(0.975, max(freedom, 5)), rel=0.05)
+    assert widths["mean"] > 2.15 and widths["rho"] == pytest.approx(1.96, rel=1e-3)

@@ -14,7 +14,6 @@ from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.indirect.engine import CHECKING, MEASURING, Binding, defined_mean
 from jaxii.estimators.indirect.options import Stage
-from jaxii.inference import calibration
 from jaxii.inference.diagnostics import identification
 from jaxii.inference.match import Match, flat_parameters
 from jaxii.numerics import linalg
@@ -51,6 +50,7 @@ class Estimates:
         model_weights: Whether the weights are the model's, and the data bear them out.
         loadings: How far each estimate moves with one standard error of each calibrated parameter.
         reach: As in `Record`, for the estimated parameters of a single fit.
+        freedom: The degrees of freedom of the standard errors, if they were measured.
     """
 
     point: np.ndarray
@@ -70,6 +70,7 @@ class Estimates:
     model_weights: bool = False
     loadings: np.ndarray | None = None
     reach: np.ndarray | None = None
+    freedom: np.ndarray | None = None
 
     def full_reach(self, space: Space) -> np.ndarray | None:
         """`reach` for every parameter."""
@@ -78,19 +79,6 @@ class Estimates:
         full = np.ones((len(space.values), 2))
         full[space.free] = self.reach
         return full
-
-    @np.errstate(all="ignore")
-    def freedom(self, design: Design) -> np.ndarray:
-        """Each standard error's degrees of freedom, where the data's own sandwich gave it."""
-        own = self.by_formula or design.estimator.cluster is not None
-        if not (design.validates and own and not design.covariance.serial):
-            return np.full(self.point.shape, np.inf)
-        influence = self.match.sensitivity @ self.influence
-        # Calibrated parameters and shared shocks add variance that the groups do not measure.
-        measured = np.square(influence).sum(-1) * design.groups / max(design.groups - 1, 1)
-        share = np.minimum(measured / self.match.errors**2, 1)
-        found = 2 / calibration.formula_noise(influence, design.groups - 1, np.inf) / share**2
-        return np.where(found > 0, found, np.inf)
 
 
 @np.errstate(all="ignore")  # A failed fit is NaN, and is reported as such.

@@ -214,7 +214,7 @@ class IndirectSetup(Design):
             )
             found = schedule.run(criterion, np.tile(self.start, (len(seeds), 1)), diagnose=False)
             again = revision.unfinished(criterion, found)
-            done = list(self._replications(calibrated.with_errors(criterion, found)))
+            done = list(self._replications(revision.completed(criterion, found)))
         except np.linalg.LinAlgError as error:
             if len(seeds) == 1:
                 return iter([record.failed(error, self.space)])
@@ -235,14 +235,9 @@ class IndirectSetup(Design):
         stopped = bool(self.stages[-1].steps) & (found.gap < _WILD_STEP)
         reasons = record.failure(found.converged | stopped, errors)
         reasons = np.where(lost, "the statistics are not finite", reasons).tolist()
-        for *parts, reason, freedom in zip(
-            values,
-            errors,
-            statistic.tolist(),
-            df.tolist(),
-            reasons,
-            found.freedom(self),
-            strict=True,
+        freedom = np.full(found.point.shape, np.inf) if found.freedom is None else found.freedom
+        for *parts, reason, own in zip(
+            values, errors, statistic.tolist(), df.tolist(), reasons, freedom, strict=True
         ):
-            reach = record.reach_of(found.full_reach(space), record.full_freedom(space, freedom))
+            reach = record.reach_of(found.full_reach(space), record.full_freedom(space, own))
             yield Replication(*parts)._replace(failure=reason, reach=reach)

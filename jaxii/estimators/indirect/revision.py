@@ -9,6 +9,7 @@ from jaxii.errors import listing
 from jaxii.estimators.indirect import (
     calibrated,
     dependence,
+    freedom,
     jacobians,
     preflight,
     schedule,
@@ -59,7 +60,12 @@ def estimate(
         criterion, found, notes = _rescued(criterion, start, found, diagnose)
     criterion, found = _validated(criterion, found, diagnose)
     found = dataclasses.replace(found, notes=(*notes, *found.notes))
-    return criterion, calibrated.with_errors(criterion, found)
+    return criterion, completed(criterion, found)
+
+
+def completed(criterion: Criterion, found: Estimates) -> Estimates:
+    """Final estimates, with the errors of calibrated parameters and with degrees of freedom."""
+    return freedom.with_freedom(criterion, calibrated.with_errors(criterion, found))
 
 
 def _validated(
