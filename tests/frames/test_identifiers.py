@@ -80,8 +80,11 @@ def test_clusters_follow_the_same_rules():
 
     def error(ids):
         frame = {"g": ids, "y": np.sin(X)}
-        return jaxii.estimate(model, frame, jaxii.OLS("y ~ 1", variance=False), cluster="g").se["a"]
+        with pytest.warns(jaxii.EstimationWarning, match="only 12 clusters"):
+            fit = jaxii.estimate(model, frame, jaxii.OLS("y ~ 1", variance=False), cluster="g")
+        return fit.se["a"]
 
     assert error([i if t else f"{i} " for i, t in zip(UNIT, TIME, strict=True)]) == error(UNIT)
     with pytest.raises(jaxii.DataError, match="'g' is missing"):
-        error([f"s{i}" if i else "" for i in UNIT])
+        frame = {"g": [f"s{i}" if i else "" for i in UNIT], "y": np.sin(X)}
+        jaxii.estimate(model, frame, jaxii.OLS("y ~ 1", variance=False), cluster="g")

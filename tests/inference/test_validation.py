@@ -291,10 +291,12 @@ def test_one_spike_among_many_simulations_is_seen():
     assert found.se["mean"] == pytest.approx(y.std() / 200**0.5, rel=0.05)
 
 
-def test_a_means_interval_allows_for_the_error_in_the_persistence():
-    found = fit("mean of 200 quarters")
+def test_a_means_test_allows_for_the_error_in_the_persistence():
+    model, truth, _, auxiliary = DESIGNS["mean of 200 quarters"]
+    quarters = jaxii.TimeSeries({"t": np.arange(500)})
+    frame = quarters.like(jaxii.simulate(model, truth, quarters))
+    table = jaxii.estimate(model, frame, auxiliary).tidy()
     # The mean's variance goes as 1/(1 − ρ)², so its log has a standard error of 2·se(ρ)/(1 − ρ).
-    freedom = 2 / (2 * found.se["rho"] / (1 - found.params["rho"])) ** 2
-    widths = found.conf_int().diff(axis=1)["upper"] / 2 / found.se
-    assert widths["mean"] == pytest.approx(stats.t.ppf(0.975, max(freedom, 5)), rel=0.05)
-    assert widths["mean"] > 2.15 and widths["rho"] == pytest.approx(1.96, rel=1e-3)
+    freedom = 2 / (2 * table.se["rho"] / (1 - table.estimate["rho"])) ** 2
+    tails = [2 * stats.t.sf(table.z["mean"], share * freedom) for share in (1.2, 0.8)]
+    assert tails[0] < table.pvalue["mean"] < tails[1]

@@ -18,7 +18,6 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jaxii._backend import compiling
 from jaxii._backend.random import keys
 from jaxii.errors import OptionError
-from jaxii.estimators.record import FEW_DEGREES
 from jaxii.frames.reader import Function, placeholder
 from jaxii.frames.sample import Sample
 from jaxii.inference import covariance
@@ -32,6 +31,7 @@ from jaxii.simulation.structural import StructuralModel
 from jaxii.solvers.gauss_newton import Local
 
 _MOSTLY_NOISE = 1 / 3
+_SHORTFALL = 0.05  # the share of a variance that leverage may hide before it is corrected
 _ENOUGH = 10  # simulations to tell one row's variance from another's
 _CLEARLY_POSITIVE = 4.0  # standard errors; the weakest of several directions is tested
 
@@ -181,7 +181,7 @@ class Detail(NamedTuple):
         terms: Each group's part of Q*.
         mass, mass_error: A cell's mean simulated weight, and its standard error.
         leverage: Each cell's, or zeros if the errors need no correction.
-        freedom: The degrees of freedom of each parameter's standard error, or infinities likewise.
+        freedom: The degrees of freedom of each parameter's standard error.
     """
 
     terms: Numbers
@@ -322,11 +322,11 @@ class Criterion:
         variances = linalg.tamed(sums.square - self._pairs(sums.residual**2, sums.square) * count)
         if count < _ENOUGH or not variances.any():
             variances = np.ones_like(variances)
-        freedom = covariance.freedom(self._by_group(np.square(effects * root) * variances))
-        leverage = (effects * slopes).sum(0)
-        if self.plan.small_sample and freedom.min() < FEW_DEGREES:
-            return leverage, freedom
-        return 0 * leverage, np.full_like(freedom, np.inf)
+        parts, leverage = np.square(effects * root) * variances, (effects * slopes).sum(0)
+        freedom = covariance.freedom(self._by_group(parts))
+        if not self.plan.small_sample:
+            return 0 * leverage, np.full_like(freedom, np.inf)
+        return leverage * (parts @ leverage > _SHORTFALL * parts.sum(1)).any(), freedom
 
     def _detail(self, sums: Sums) -> Detail:
         weights = self._weights
