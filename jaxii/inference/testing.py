@@ -153,6 +153,5 @@ def wald(value: np.ndarray, covariance: np.ndarray, freedom: float = math.inf) -
     test = Test.chi_square("Wald test", whitened @ whitened, kept.sum())
     if math.isinf(freedom):
         return test
-    return dataclasses.replace(
-        test, pvalue=float(fdtrc(test.df, freedom, test.statistic / test.df))
-    )
+    pvalue = fdtrc(test.df, freedom, test.statistic / test.df)
+    return dataclasses.replace(test, pvalue=float(pvalue))

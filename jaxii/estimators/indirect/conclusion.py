@@ -44,13 +44,13 @@ class Estimates:
         each: Each simulation's statistics.
         influence: As in `Variance`.
         removed: The smoothing bias that was taken out of the estimate, in standard errors.
+        freedom: The degrees of freedom of the standard errors. Infinite until they are measured.
         notes: What was revised on the way, for the summary.
         source: Where Ω came from, if not from the design's own formula.
         by_formula: Whether the influence functions were found to be valid.
         model_weights: Whether the weights are the model's, and the data bear them out.
         loadings: How far each estimate moves with one standard error of each calibrated parameter.
         reach: As in `Record`, for the estimated parameters of a single fit.
-        freedom: The degrees of freedom of the standard errors, if they were measured.
     """
 
     point: np.ndarray
@@ -64,13 +64,13 @@ class Estimates:
     each: np.ndarray
     influence: np.ndarray
     removed: np.ndarray
+    freedom: np.ndarray
     notes: tuple[str, ...] = ()
     source: str = ""
     by_formula: bool = True
     model_weights: bool = False
     loadings: np.ndarray | None = None
     reach: np.ndarray | None = None
-    freedom: np.ndarray | None = None
 
     def full_reach(self, space: Space) -> np.ndarray | None:
         """`reach` for every parameter."""
@@ -152,7 +152,8 @@ def conclude(
     converged = met & alive & (variance.kept.sum(-1) >= point.shape[1])
     influence = engine.observed.influence if variance.influence is None else variance.influence
     state = found.on_bound, found.iterations, objective
-    made = Estimates(point, converged, gap, *state, match, pilot, last.each, influence, 0 * gap)
+    unrevised = 0 * gap, np.full(point.shape, np.inf)
+    made = Estimates(point, converged, gap, *state, match, pilot, last.each, influence, *unrevised)
     return _without_bias(design, made) if design.removes_bias else made
 
 

@@ -235,9 +235,8 @@ class IndirectSetup(Design):
         stopped = bool(self.stages[-1].steps) & (found.gap < _WILD_STEP)
         reasons = record.failure(found.converged | stopped, errors)
         reasons = np.where(lost, "the statistics are not finite", reasons).tolist()
-        freedom = np.full(found.point.shape, np.inf) if found.freedom is None else found.freedom
         for *parts, reason, own in zip(
-            values, errors, statistic.tolist(), df.tolist(), reasons, freedom, strict=True
+            values, errors, statistic.tolist(), df.tolist(), reasons, found.freedom, strict=True
         ):
             reach = record.reach_of(found.full_reach(space), record.full_freedom(space, own))
             yield Replication(*parts)._replace(failure=reason, reach=reach)

@@ -73,9 +73,7 @@ def describe(
         match=match,
         calibration=_calibration(design, fits),
         reach=fits.full_reach(design.space),
-        freedom=None
-        if fits.freedom is None
-        else record.full_freedom(design.space, fits.freedom[0]),
+        freedom=record.full_freedom(design.space, fits.freedom[0]),
     )
     return made, tuple(warnings)
 

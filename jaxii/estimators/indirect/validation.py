@@ -193,10 +193,8 @@ def _mended(
     match = dataclasses.replace(
         match, omega=omega, simulation_noise=noise, calibrated_j=np.array(test)
     )
-    reach, erratic = (
-        None,
-        calibration.is_erratic(log_variances(match.sensitivity, evidence.formulas)),
-    )
+    reach = None
+    erratic = calibration.is_erratic(log_variances(match.sensitivity, evidence.formulas))
     skewed = design.covariance.serial and (erratic or _short(design, found)[0])
     possible = design.intervals and not design.external and np.isfinite(match.errors).all()
     if fault and skewed and possible and not robust:

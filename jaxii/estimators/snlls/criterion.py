@@ -320,7 +320,7 @@ class Criterion:
         slopes = linalg.tamed(sums.slope * root)
         effects = linalg.left_inverse(slopes.T, 1e-8)
         variances = linalg.tamed(sums.square - self._pairs(sums.residual**2, sums.square) * count)
-        if count < _ENOUGH or not variances.any():
+        if count < _ENOUGH or not variances.max() > 1e-10 * sums.square.max():
             variances = np.ones_like(variances)
         parts, leverage = np.square(effects * root) * variances, (effects * slopes).sum(0)
         freedom = covariance.freedom(self._by_group(parts))
