@@ -9,11 +9,13 @@ import statistics
 
 import numpy as np
 
+from jaxii.inference import covariance
 from jaxii.numerics import linalg
 from jaxii.numerics.linalg import diagonal, sandwich, transpose
 
 _NEGLIGIBLE = 0.1  # a difference in log variance, at which a 95% interval covers 94%
 _ERRATIC = 0.3  # the standard deviation of the formula's log variance: 22 degrees of freedom
+_UNLIKE = 4.0  # of those standard deviations, beyond which the data are not the model's
 _TAIL = 10  # simulations beyond the last quantile of J that is read off directly
 
 
@@ -43,14 +45,25 @@ def formula_noise(influence: np.ndarray, groups: int, most: float = _ERRATIC**2)
     Long tails raise it above that of normal data. A formula so noisy as to be erratic gets no such
     allowance, since that is itself a fault.
     """
-    squares = np.square(influence)
-    noise = np.square(squares).sum(-1) * linalg.reciprocal(squares.sum(-1) ** 2) - 1 / groups
+    noise = 1 / covariance.freedom(np.square(influence)) - 1 / groups
     return np.maximum(np.where(noise < most, noise, 0), 2 / groups)
 
 
 def is_erratic(formulas: np.ndarray) -> bool:
     """Whether log variances from the formula, one row for each sample, vary too much to use."""
     return bool((~(formulas.std(0, ddof=1) <= _ERRATIC)).any())
+
+
+def shortfall(own: np.ndarray, simulated: np.ndarray) -> np.ndarray:
+    """What each of the formula's variances on the data lacks of its mean on `simulated` samples.
+
+    It is zero where the formula is steady, and where the data's is too small to be chance, since
+    the data then show the model to be wrong.
+    """
+    mean, logs = np.ma.masked_invalid(simulated).mean(0), np.ma.log(simulated)
+    spread = logs.std(0, ddof=1)
+    chance = logs.mean(0) - np.log(own) < _UNLIKE * spread
+    return np.ma.filled(np.ma.where((spread > _ERRATIC) & chance & (mean > own), mean - own, 0), 0)
 
 
 def leverage(influence: np.ndarray, sensitivity: np.ndarray, whitener: np.ndarray) -> np.ndarray:

@@ -84,6 +84,14 @@ class Match:
         """The standard errors."""
         return np.sqrt(np.abs(linalg.diagonal(self.covariance)))
 
+    def widened(self, factors: np.ndarray) -> "Match":
+        """With each standard error times its factor, and the same correlations and J statistic."""
+        slopes = linalg.tamed(self.jacobian) * (factors - 1)[..., None, :]
+        stretch = np.eye(self.kept.shape[-1]) + slopes @ self.sensitivity
+        omega = linalg.sandwich(stretch, self.omega)
+        changed = (factors != 1).any(-1)[..., None, None]
+        return dataclasses.replace(self, omega=np.where(changed, omega, self.omega))
+
     @functools.cached_property
     def _span(self) -> np.ndarray:
         left, singular, _ = spectrum(self.whitener @ linalg.tamed(self.jacobian))

@@ -164,10 +164,10 @@ class Criterion:
             omega, noise * used / count, kept, self._bread @ influence if diagnose else None
         )
 
-    def departures(self, free: np.ndarray, count: int) -> np.ndarray:
-        """Each unit's influence on the statistics in `count` simulations, less that in the data."""
+    def departures(self, free: np.ndarray, numbers: range) -> np.ndarray:
+        """Each unit's influence on the statistics in some simulations, less that in the data."""
         # The first is left out, since with S = 1 it is also the mean that the data's are less.
-        each = self.engine.influence(free, 0.0, [range(s, s + 1) for s in range(1, count + 1)])
+        each = self.engine.influence(free, 0.0, [range(s + 1, s + 2) for s in numbers])
         return self._bread @ (each - self.engine.observed.influence)
 
     def _with_targets(self, free: np.ndarray, count: int) -> Variance:

@@ -213,8 +213,9 @@ class IndirectSetup(Design):
                 batching.among(self, len(seeds)), schedule.streams(seeds), pipelines
             )
             found = schedule.run(criterion, np.tile(self.start, (len(seeds), 1)), diagnose=False)
-            again = revision.unfinished(criterion, found)
-            done = list(self._replications(revision.completed(criterion, found)))
+            if not (again := revision.unfinished(criterion, found)).all():
+                found = revision.completed(criterion, found)
+            done = list(self._replications(found))
         except np.linalg.LinAlgError as error:
             if len(seeds) == 1:
                 return iter([record.failed(error, self.space)])

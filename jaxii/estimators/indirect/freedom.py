@@ -1,4 +1,4 @@
-"""The degrees of freedom of standard errors that are themselves imprecise.
+"""Standard errors that are themselves imprecise: a floor for them, and their degrees of freedom.
 
 A variance whose logarithm has a sampling variance of v counts as one with 2/v degrees of freedom
 (Satterthwaite, 1946).
@@ -8,17 +8,53 @@ import dataclasses
 
 import numpy as np
 
+from jaxii.errors import listing
 from jaxii.estimators.indirect import differences
 from jaxii.estimators.indirect.conclusion import Estimates
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.indirect.engine import CHECKING
+from jaxii.estimators.record import FEW_DEGREES
 from jaxii.inference import calibration, covariance
 from jaxii.numerics import linalg
 
 _NEAR = 0.15  # a standard error's share of the way to a bound, at which others may hang on it
 _SAMPLES = 100  # They share their draws, so a change in their spread has little noise.
 _FEWEST = 5.0  # Below this, t has far longer tails than the ratio that it stands for.
+_TWINS, _TOGETHER = 32, 8  # simulated samples that set a floor, and those held at once
+
+
+@np.errstate(all="ignore")  # A failed fit is NaN, and stays as it is.
+def with_floor(criterion: Criterion, found: Estimates) -> Estimates:
+    """Raise each erratic sandwich error to its mean on simulated samples, if it is below that.
+
+    A sample that lacks a long tail, or whose fit bends to its few extreme rows, has both a large
+    error and a small sandwich. An error above the mean stands, so it is still robust.
+    """
+    design, match = criterion.design, found.match
+    rows = design.estimator.cluster is None and not design.covariance.serial
+    if not (design.validates and design.intervals and design.mimics and rows and found.by_formula):
+        return found
+    few = (_from_rows(design, found) > 2 / FEW_DEGREES) & np.isfinite(match.errors) & ~match.flat
+    if not few.any():
+        return found
+
+    def variances(influence: np.ndarray) -> np.ndarray:
+        return np.asarray(np.square(match.sensitivity @ influence).sum(-1))
+
+    own, sets = variances(found.influence), range(0, _TWINS, _TOGETHER)
+    twins = (criterion.departures(found.point, range(first, first + _TOGETHER)) for first in sets)
+    simulated = np.concatenate([variances(found.influence + away) for away in twins])
+    lacking = np.where(few, calibration.shortfall(own, simulated), 0)
+    if not (raised := lacking > 0).any():
+        return found
+    labels = [design.space.free_labels[index] for index in np.flatnonzero(raised.any(0))]
+    note = (
+        f"A few rows carry the sandwich for {listing(labels)}, and it is less here than is usual "
+        "on simulated samples. The standard errors take that usual size."
+    )
+    wider = match.widened(np.sqrt(np.where(raised, 1 + lacking / own, 1)))
+    return dataclasses.replace(found, match=wider, notes=(*found.notes, note))
 
 
 @np.errstate(all="ignore")  # A failed fit is NaN, and keeps normal intervals.
@@ -39,7 +75,7 @@ def _from_rows(design: Design, found: Estimates) -> np.ndarray:
     if not found.by_formula and design.estimator.cluster is None:
         return np.zeros(found.point.shape)
     influence = found.match.sensitivity @ found.influence
-    # Calibrated parameters and shared shocks add variance that the groups do not measure.
+    # A floor, calibrated parameters and shared shocks add variance that the groups do not measure.
     measured = np.square(influence).sum(-1) * design.groups / max(design.groups - 1, 1)
     share = np.minimum(measured / found.match.errors**2, 1)
     return np.asarray(calibration.formula_noise(influence, design.groups - 1, np.inf) * share**2)

@@ -64,8 +64,9 @@ def estimate(
 
 
 def completed(criterion: Criterion, found: Estimates) -> Estimates:
-    """Final estimates, with the errors of calibrated parameters and with degrees of freedom."""
-    return freedom.with_freedom(criterion, calibrated.with_errors(criterion, found))
+    """Final estimates: their errors' floor, calibrated parameters' part, and degrees of freedom."""
+    floored = freedom.with_floor(criterion, found)
+    return freedom.with_freedom(criterion, calibrated.with_errors(criterion, floored))
 
 
 def _validated(

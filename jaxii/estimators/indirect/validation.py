@@ -312,7 +312,7 @@ def _noisy_weights(criterion: Criterion, found: Estimates) -> np.ndarray:
     # the least leverage. So where the data leave room for doubt, simulated samples decide.
     unsure = (sway > _LEVERAGE / 5) & (sway <= _LEVERAGE)
     if design.mimics and unsure.any():
-        twins = found.influence + criterion.departures(found.point, _TWINS)
+        twins = found.influence + criterion.departures(found.point, range(_TWINS))
         own, theirs = (np.square(restrictions @ v).sum((-2, -1)) for v in (found.influence, twins))
         typical = calibration.leverage(twins, match.sensitivity, restrictions) * own / theirs
         sway = np.where(unsure, memory * np.nan_to_num(typical.mean(0), nan=np.inf), sway)
