@@ -21,6 +21,7 @@ from jaxii.numerics.linalg import sandwich
 
 _LEVERAGE, _TWINS = 0.025, 4  # the most that is harmless, and the simulations that measure it
 _ROUNDING = 1e-12  # a ratio of variances that shows one of them to be none
+_IMPOSSIBLE = 200  # a criterion, under the model's own covariance, that no sample of it would have
 _MEMORY = 0.02  # a HAC bandwidth's share of the series, at which its error starts to matter
 
 
@@ -79,6 +80,8 @@ def validate(criterion: Criterion, found: Estimates, diagnose: bool) -> Estimate
     if _noisy_weights(criterion, found)[0]:
         first = _Visit(found, gather(criterion, found.point, 0), False, criterion.variance)
         found, reweighed = _refit(criterion, found, first.evidence, diagnose)
+        if found is first.found and _IMPOSSIBLE < first.misfit() < np.inf:
+            found, reweighed = _by_way_of_diagonal_weights(criterion, first, diagnose)
     if not found.converged[0] and design.stages[-1].steps is None:
         return found
     # A model with no shocks generates data that never vary, and then it has no weights either.
@@ -99,6 +102,27 @@ def validate(criterion: Criterion, found: Estimates, diagnose: bool) -> Estimate
     if not (fault or reweighed) or not evidence.usable:
         return found
     return _mended(criterion, found, evidence, fault, reweighed)
+
+
+def _by_way_of_diagonal_weights(
+    criterion: Criterion, first: _Visit, diagnose: bool
+) -> tuple[Estimates, bool]:
+    """As `_refit`, where the model could never produce the data at the `first` estimate.
+
+    Noisy weights can make an optimum of such a point, and the model's weights there are no guide.
+    """
+    if criterion.design.stages[-1].steps is not None:
+        return first.found, False
+    criterion.reweigh(criterion.initial, "diagonal")
+    rough = schedule.finish(criterion, first.found.point, first.found.iterations, False)
+    if np.isfinite(rough.gap[0]):
+        there = _Visit(rough, gather(criterion, rough.point, 0), False, criterion.variance)
+        if there.misfit() < _IMPOSSIBLE:
+            found, reweighed = _refit(criterion, rough, there.evidence, diagnose)
+            if reweighed:
+                return found, True
+    _restore(criterion, first.variance, first.found)
+    return first.found, False
 
 
 def _iterate(criterion: Criterion, first: _Visit, diagnose: bool) -> _Visit:
