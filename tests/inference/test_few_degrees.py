@@ -1,5 +1,6 @@
 """Intervals and tests where a few rows or clusters carry a standard error."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,3 +65,51 @@ def test_a_studys_coverage_is_that_of_its_fits_intervals():
     ratios = ((study.estimates - 1) / study.se)["mean"].abs()
     covered = (ratios < stats.t.ppf(0.975, 6)).mean()
     assert study.summary().coverage.item() == covered > (ratios < 1.96).mean()
+
+
+NOISY_LINE = jaxii.Model(
+    lambda p, e, d, s: {"y": p["a"] + p["b"] * d["x"] + e}, normal, {"a": 0.0, "b": 0.0}
+)
+
+
+def skewed_errors(reach):
+    """A fit to 100 lognormal quantiles up to `reach`, the plain sandwich, and the true error."""
+    model = jaxii.Model(
+        lambda p, e, d, s: {"y": p["mean"] + jnp.exp(e) - np.exp(0.5)}, normal, {"mean": 0.0}
+    )
+    frame = pd.DataFrame({"y": stats.lognorm.ppf(np.linspace(0.005, reach, 100), 1)})
+    plain = jaxii.estimate(model, frame, AVERAGE, covariance="independent").se.item()
+    return jaxii.estimate(model, frame, AVERAGE), plain, stats.lognorm.std(1) / 10
+
+
+def test_a_sample_that_lacks_its_long_tail_gets_the_models_error():
+    fit, plain, exact = skewed_errors(0.98)
+    assert plain < 0.75 * exact
+    assert fit.se.item() == pytest.approx(exact, rel=0.2)  # It is a mean over 32 samples.
+    assert "A few rows carry the sandwich for 'mean'" in fit.summary().notes[0]
+
+
+def test_a_sandwich_that_is_larger_than_the_models_stands():
+    fit, plain, exact = skewed_errors(0.99995)
+    assert fit.se.item() == pytest.approx(plain)
+    assert plain > 2 * exact
+
+
+def test_data_far_calmer_than_the_model_keep_their_sandwich():
+    frame = uniform(12).assign(y=lambda f: f.x + f.y / 30)
+    auxiliary = jaxii.OLS("y ~ x", variance=False)
+    fits = (
+        jaxii.estimate(NOISY_LINE, frame, auxiliary, covariance=kind, simulations=20_000)
+        for kind in (None, "independent")
+    )
+    np.testing.assert_allclose(*(fit.se for fit in fits))
+
+
+def test_widening_errors_leaves_the_j_statistic_and_the_correlations():
+    frame = jaxii.simulate(NOISY_LINE, {"a": 1.0, "b": 2.0}, uniform(400)[["x"]])
+    auxiliary = jaxii.OLS("y ~ x + I(x**2)")
+    match = jaxii.estimate(NOISY_LINE, frame, auxiliary, weighting="identity")._record.match
+    factors = np.array([1.0, 3.0])
+    wider = match.widened(factors)
+    np.testing.assert_allclose(wider.covariance, match.covariance * np.outer(factors, factors))
+    np.testing.assert_allclose(wider.j_statistic(), match.j_statistic())

@@ -300,3 +300,31 @@ def test_a_means_test_allows_for_the_error_in_the_persistence():
     freedom = 2 / (2 * table.se["rho"] / (1 - table.estimate["rho"])) ** 2
     tails = [2 * stats.t.sf(table.z["mean"], share * freedom) for share in (1.2, 0.8)]
     assert tails[0] < table.pvalue["mean"] < tails[1]
+
+
+def raw_moments_fit(number):
+    """An autoregression with a mean, matched on uncentred products, and its least squares slope."""
+    model, truth, data, _ = DESIGNS["mean of 200 quarters"]
+    frame = jaxii.simulate(model, truth, data, seed=(0, number))
+    products = jaxii.Moments(
+        lambda d: {"mean": d["y"]} | {f"lag {k}": d["y"] * d.lag("y", k, 0.0) for k in range(3)}
+    )
+    found = jaxii.estimate(model, data.like(frame), products, seed=(0, number))
+    return found, np.polyfit(frame.y[:-1], frame.y[1:], 1)[0]
+
+
+@pytest.mark.parametrize("number", [19, 93, 168])
+def test_an_optimum_at_which_the_data_would_be_impossible_is_left(number):
+    found, slope = raw_moments_fit(number)  # The data's own weights lead to a rho under 0.5.
+    assert found.params["rho"] == pytest.approx(slope, abs=0.04)
+    assert not found.warnings
+
+
+def test_a_score_is_netted_of_the_squares_of_the_others():
+    shocks = np.random.default_rng(0).normal(size=(5001, 2))
+    shocks[-1] = 0.7, 0  # The second parameter was fitted to the data.
+    deviations = shocks + np.outer(shocks[:, 1] ** 2 - 1, [1, 0])
+    match = mock.Mock(sensitivity=np.eye(2), factor=np.eye(2), jacobian=np.eye(2))
+    scores = intervals._net_scores(match, deviations, 0)
+    found = scores[-1], scores.std()  # Left as they were, these would be -0.3 and 1.7.
+    np.testing.assert_allclose(found, [0.7, 1], atol=3 / 5000**0.5)
