@@ -16,6 +16,7 @@ from jaxii.numerics.linalg import diagonal, sandwich, transpose
 _NEGLIGIBLE = 0.1  # a difference in log variance, at which a 95% interval covers 94%
 _ERRATIC = 0.3  # the standard deviation of the formula's log variance: 22 degrees of freedom
 _UNLIKE = 4.0  # of those standard deviations, beyond which the data are not the model's
+_PER_TERM = 20  # the fewest simulations for each curved term of a regression
 _TAIL = 10  # simulations beyond the last quantile of J that is read off directly
 
 
@@ -94,6 +95,25 @@ def corrected(
     back = formula @ transpose(forward)
     shrink = np.sqrt(np.clip(ratios, 0, 1))[:, None] * forward
     return sandwich(back, sandwich(shrink, observed) + np.diag(np.maximum(ratios - 1, 0)))
+
+
+def without_bends(values: np.ndarray, fitted: np.ndarray, samples: int) -> np.ndarray:
+    """Each row of `values`, less its regression on the products of the same row of `fitted`.
+
+    Parameters are fitted to the data, but not to each simulation. So where a statistic bends in
+    them, a simulation's own scores for those parameters move it as the data's cannot. The first
+    so many rows are the `samples` that give the regression. Few of them support only the squares.
+    """
+    first, second = np.triu_indices(fitted.shape[1])
+    choices = fitted[:, first] * fitted[:, second], fitted**2, fitted[:, :0]
+    bends = next(own for own in choices if _PER_TERM * own.shape[1] <= samples)
+
+    def residual(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return np.asarray(left - right @ np.linalg.lstsq(right[:samples], left[:samples])[0])
+
+    net = residual(values, residual(bends, np.column_stack([np.ones(len(fitted)), fitted])))
+    net[:samples] *= np.sqrt(samples / (samples - bends.shape[1]))
+    return net
 
 
 def as_chi_square(statistic: float, simulated: np.ndarray, df: int) -> float:

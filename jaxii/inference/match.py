@@ -93,14 +93,15 @@ class Match:
         return dataclasses.replace(self, omega=np.where(changed, omega, self.omega))
 
     @functools.cached_property
-    def _span(self) -> np.ndarray:
+    def span(self) -> np.ndarray:
+        """Orthonormal columns along which the parameters move the whitened statistics."""
         left, singular, _ = spectrum(self.whitener @ linalg.tamed(self.jacobian))
         return left * (singular > rank_tolerance())[..., None, :]
 
     @property
     def unexplained(self) -> np.ndarray:
         """The projection of whitened statistics that removes all that the parameters can absorb."""
-        return np.eye(self.kept.shape[-1]) - self._span @ transpose(self._span)
+        return np.eye(self.kept.shape[-1]) - self.span @ transpose(self.span)
 
     @functools.cached_property
     def whitener(self) -> np.ndarray:
@@ -114,7 +115,7 @@ class Match:
         metric and weights gave the estimate.
         """
         residual = apply(self.unexplained, apply(self.whitener, self.observed - self.simulated))
-        plain, df = np.square(residual).sum(-1), self.kept.sum(-1) - self._span.any(-2).sum(-1)
+        plain, df = np.square(residual).sum(-1), self.kept.sum(-1) - self.span.any(-2).sum(-1)
         if self.published.any():  # Without the correlations it has no known distribution.
             return np.nan * plain, 0 * df
         return np.where(np.isnan(self.calibrated_j), plain, self.calibrated_j), df

@@ -320,11 +320,17 @@ def test_an_optimum_at_which_the_data_would_be_impossible_is_left(number):
     assert not found.warnings
 
 
-def test_a_score_is_netted_of_the_squares_of_the_others():
-    shocks = np.random.default_rng(0).normal(size=(5001, 2))
-    shocks[-1] = 0.7, 0  # The second parameter was fitted to the data.
-    deviations = shocks + np.outer(shocks[:, 1] ** 2 - 1, [1, 0])
-    match = mock.Mock(sensitivity=np.eye(2), factor=np.eye(2), jacobian=np.eye(2))
-    scores = intervals._net_scores(match, deviations, 0)
-    found = scores[-1], scores.std()  # Left as they were, these would be -0.3 and 1.7.
-    np.testing.assert_allclose(found, [0.7, 1], atol=3 / 5000**0.5)
+def test_a_score_loses_what_bends_in_the_fitted_ones_and_keeps_what_is_linear():
+    own, *fitted = shocks = np.random.default_rng(0).normal(size=(3, 5001))
+    shocks[:, -1] = 0.7, 0, 0  # These are the data, to which two parameters were fitted.
+    bent = own + fitted[0] + fitted[0] * fitted[1] + fitted[1] ** 2 - 1
+    scores = calibration.without_bends(bent, np.transpose(fitted), 5000)
+    found = scores[-1], scores.std()  # Left as they were, these would be -0.3 and 2.2.
+    np.testing.assert_allclose(found, [0.7, 2**0.5], atol=5 / 5000**0.5)
+
+
+@pytest.mark.parametrize("parameters", [0, 4, 10, 30])
+def test_removing_bends_that_are_not_there_keeps_the_variance(parameters):
+    shocks = np.random.default_rng(0).normal(size=(200, 400 + parameters))
+    net = calibration.without_bends(shocks[:, :400], shocks[:, 400:], 200)
+    assert net.var() == pytest.approx(shocks[:, :400].var(), rel=0.005)

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxii.estimators.indirect.criterion import Criterion, spread_count
 from jaxii.estimators.indirect.engine import CHECKING, MEASURING
-from jaxii.inference import covariance, testing
+from jaxii.inference import calibration, covariance, testing
 from jaxii.inference.match import Match
 from jaxii.numerics import linalg
 from jaxii.solvers import gauss_newton
@@ -69,22 +69,10 @@ def _surprise(
         there = weighted(each)
     there = dataclasses.replace(there, jacobian=jacobian)
     deviations = np.vstack([each, match.observed]) - each.mean(0)
-    scores = _net_scores(there, deviations, index) * (-1 if above else 1)
+    others = np.linalg.qr(np.delete(there.factor @ linalg.tamed(jacobian), index, 1))[0]
+    scores = deviations @ there.sensitivity[index] * (-1 if above else 1)
+    scores = calibration.without_bends(scores, deviations @ there.factor.T @ others, len(each))
     return float(scores[-1] / np.quantile(scores[:-1], (1 + _LEVEL) / 2))
-
-
-def _net_scores(match: Match, deviations: np.ndarray, index: int) -> np.ndarray:
-    """One parameter's score in each sample, the last of which is the data, net of the others'.
-
-    The other parameters were fitted to the data, but not to each simulation. That matters where a
-    statistic bends in them, as a raw second moment does in the mean.
-    """
-    scores, whitened = deviations @ match.sensitivity[index], deviations @ match.factor.T
-    slopes = np.delete(match.factor @ linalg.tamed(match.jacobian), index, 1)
-    others = whitened @ np.linalg.qr(slopes)[0]
-    terms = np.hstack([others, others**2])
-    terms -= terms[:-1].mean(0)
-    return np.asarray(scores - terms @ np.linalg.lstsq(terms[:-1], scores[:-1])[0])
 
 
 def _restricted(

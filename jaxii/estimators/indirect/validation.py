@@ -318,7 +318,10 @@ def _j_test(
         )
     ratios, turns = np.linalg.eigh(sandwich(whitener, truth))
     standard = standard @ (turns * np.sqrt(np.maximum(ratios, 0))) @ turns.T
-    simulated = np.square(standard @ weighted.unexplained.T).sum(-1)
+    misses = standard @ weighted.unexplained.T
+    if residuals is not None:
+        misses = calibration.without_bends(misses, standard @ weighted.span, len(standard))
+    simulated = np.square(misses).sum(-1)
     return calibration.as_chi_square(float(statistic), simulated, int(df)), int(df)
 
 
