@@ -49,8 +49,8 @@ def test_case_1_by_quadrature_is_the_closed_form_and_simulation_agrees():
     start, frame = {"a": 0.0, "b": 0.0, "s": POSITIVE}, support.covariates()
     noise = np.random.default_rng(1).normal(size=len(frame))
     frame["y"] = np.exp(0.2 + 0.3 * frame.x + 0.4 * noise)
-    exact, drawn = (
-        jaxii.estimate(model, frame, support.LINE, metric="lm")
+    exact, drawn = (  # The plain sandwich, since only a model with draws can give it a floor.
+        jaxii.estimate(model, frame, support.LINE, metric="lm", covariance="independent")
         for model in (
             jaxii.Model(lognormal_integrated, None, start),
             jaxii.Model(lognormal, support.normal, start),
