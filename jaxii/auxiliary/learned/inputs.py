@@ -136,7 +136,7 @@ class Encoding(eqx.Module):
     ) -> "Encoding":
         """The encoding that suits simulations at `point`. Only `exact` ones have mass points."""
         known, count = sampler.known(), len(sampler.names)
-        samples = sampler.simulate(point, 1, _affordable(sampler, _FITTING_CELLS, 1))
+        samples = sampler.samples(point, 1, _affordable(sampler, _FITTING_CELLS, 1))
         samples = np.moveaxis(samples, 0, 1)
         levels, present = scales(np, samples, known[:, None])
         terms, later = _terms(np, levels, present, covariates[:, None], sampler.histories)
@@ -167,7 +167,11 @@ class Encoding(eqx.Module):
         surprises = terms @ self.slopes[0]
         if self.histories:
             surprises = jnp.where(later, terms @ self.slopes[1], surprises)
-        surprises = self.tails * jnp.arcsinh(surprises * present / self.tails)
+        # Only that difference needs float64, in which logarithms are slow.
+        surprises, levels, present, tails = (
+            part.astype(jnp.float32) for part in (surprises, levels, present, self.tails)
+        )
+        surprises = tails * jnp.arcsinh(surprises * present / tails)
         owners = np.array(self.owners, int)
         atoms = jnp.isclose(outcomes[..., owners], self.atoms, 1e-6, 0) * present[..., owners]
         covariates = jnp.broadcast_to(covariates, (*levels.shape[:-1], covariates.shape[-1]))
@@ -212,7 +216,7 @@ def _mass_points(observed: np.ndarray, simulated: np.ndarray) -> np.ndarray:
 def _cell_means(sampler: Sampler, scales: Scales, point: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each cell's mean outcomes over simulations, and their average variance as estimates."""
     count, known = _affordable(sampler, _MEAN_CELLS, 8), sampler.known()
-    levels = 2 * np.arcsinh(scales(np, sampler.simulate(point, 0, count), known)[0] / 2)
+    levels = 2 * np.arcsinh(scales(np, sampler.samples(point, 0, count), known)[0] / 2)
     return levels.mean(0), levels.var(0, ddof=1)[known.any(-1)].mean(0) / count
 
 

@@ -57,10 +57,12 @@ class PlainModel(CellMeans):
     """Products of the standardised outcomes with each other, the covariates and the past.
 
     Attributes:
+        cuts: Thresholds by outcomes. Shares above them serve where the products are too few.
         pairs: For each moment, the places of its two factors.
     """
 
     scales: Scales
+    cuts: np.ndarray
     pairs: tuple[tuple[int, int], ...] = eqx.field(static=True)
     spans: tuple[tuple[int, int], ...] = eqx.field(static=True)
 
@@ -74,27 +76,41 @@ class PlainModel(CellMeans):
         for place, x in enumerate(named.values()):
             covariates[..., place] = 2 * np.arcsinh((x - x[used].mean()) / x[used].std() / 2)
         spans = tuple(span for span in _SPANS if span[0] < periods and sampler.histories)
-        factors = _factors(np, scales, sampler.observed(), known, covariates, spans)
-        names, pairs = _candidates(sampler.names, tuple(named), spans)
+        needed = 3 * len(sampler.structural.space.free) // 2 + 2
+        observed = sampler.observed()
+        cuts = _cuts(observed, scales(np, observed, known)[1] > 0, needed)
+        factors = _factors(np, scales, observed, known, covariates, spans, cuts)
+        names, pairs = _candidates(sampler.names, tuple(named), spans, cuts)
         rows = factors[used][:: max(used.sum() // _EXAMINED_CELLS, 1)]
         values = np.stack([rows[:, one] * rows[:, other] for one, other in pairs])
         kept = linalg.independent(np.atleast_2d(np.cov(values)), 1e-3, np.ptp(values, axis=1) > 0)
         groups = used.any(0).sum() if units > 1 else periods
         if (cluster := sampler.structural.reader.cluster) is not None:
             groups = len(sampler.structural.reader.table.identify(cluster)[1])
-        wanted = max(
-            min(groups // _UNITS_EACH, _MOST), 3 * len(sampler.structural.space.free) // 2 + 2
-        )
+        wanted = max(min(groups // _UNITS_EACH, _MOST, kept[: -cuts.size].sum()), needed)
         chosen = np.flatnonzero(kept)[: max(min(wanted, groups // 2), 1)]
         labels = Labels.plain([names[place] for place in chosen])
-        return cls(
-            labels, known, covariates, sampler.names, scales, tuple(pairs[p] for p in chosen), spans
-        )
+        own = tuple(pairs[place] for place in chosen)
+        return cls(labels, known, covariates, sampler.names, scales, cuts, own, spans)
 
     def values(self, outcomes: Array) -> Array:
-        factors = _factors(jnp, self.scales, outcomes, self.known, self.covariates, self.spans)
+        parts = self.known, self.covariates, self.spans, self.cuts
+        factors = _factors(jnp, self.scales, outcomes, *parts)
         first, second = np.transpose(self.pairs)
         return factors[..., first] * factors[..., second]
+
+
+def _cuts(observed: np.ndarray, present: np.ndarray, count: int) -> np.ndarray:
+    """Thresholds just above each outcome's median, its quartiles, its octiles and so on."""
+    depths = range(1, count.bit_length() + 1)
+    shares = np.concatenate([np.arange(1, 2**depth, 2) / 2**depth for depth in depths])
+    cuts = []
+    for place in range(observed.shape[-1]):
+        values = observed[..., place][present[..., place]]
+        distinct = np.unique(values)
+        below = np.searchsorted(distinct[:-2], np.quantile(values, shares, method="lower"))
+        cuts.append((distinct[below] + distinct[below + 1]) / 2)
+    return np.transpose(cuts)
 
 
 def _factors(
@@ -104,8 +120,9 @@ def _factors(
     known: Numbers,
     covariates: Numbers,
     spans: tuple[tuple[int, int], ...],
+    cuts: Numbers,
 ) -> Numbers:
-    """One, the outcomes and their sizes, the covariates and their squares, and the past."""
+    """One, the outcomes and their sizes, the covariates and their squares, the past, and cuts."""
     levels, present = scales(xp, outcomes, known)
     levels = xp.arcsinh(levels)
     sizes = present * (xp.sqrt(0.1 + levels**2) - 0.7)  # a smooth absolute value, about centred
@@ -117,11 +134,15 @@ def _factors(
         for first, last in spans
     ]
     ones = xp.ones_like(levels[..., :1])
-    return xp.concatenate([ones, own, covariates, covariates**2 - 1, *past], -1)
+    above = (present[..., None, :] * (outcomes[..., None, :] > cuts)).reshape(*own.shape[:-1], -1)
+    return xp.concatenate([ones, own, covariates, covariates**2 - 1, *past, above], -1)
 
 
 def _candidates(
-    outcomes: tuple[str, ...], covariates: tuple[str, ...], spans: tuple[tuple[int, int], ...]
+    outcomes: tuple[str, ...],
+    covariates: tuple[str, ...],
+    spans: tuple[tuple[int, int], ...],
+    cuts: np.ndarray,
 ) -> tuple[list[str], list[tuple[int, int]]]:
     """The name and the factors of every moment, the plainest first."""
     sizes, squares = [f"|{y}|" for y in outcomes], [f"{x}²" for x in covariates]
@@ -141,5 +162,7 @@ def _candidates(
     pairs += [*zip(size, level, strict=True), *zip(size, size, strict=True)]
     pairs += [(y, x) for own in past[:1] for y, x in zip(size, own, strict=False)]
     pairs += [(y, x) for x in square for y in level] + [(y, x) for x in linear for y in size]
+    pairs += [(next(places), 0) for _ in range(cuts.size)]
+    names += [f"{y} > {cut:.4g}" for row in cuts for y, cut in zip(outcomes, row, strict=True)]
     labels = [f"{names[one]} × {names[other]}" if other else names[one] for one, other in pairs]
     return labels, pairs

@@ -1,6 +1,7 @@
 """Observed and exactly simulated samples as plain arrays of periods by units by outcomes."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -12,11 +13,12 @@ from jaxtyping import Array
 from jaxii._backend import compiling
 from jaxii.frames.expressions import shifted
 from jaxii.frames.reader import Requests
+from jaxii.params import Params
 from jaxii.simulation.external import Columns
 from jaxii.simulation.simulator import Simulator
 from jaxii.simulation.structural import StructuralModel
 
-_BATCH_CELLS = 30_000
+_BATCH_CELLS = 20_000
 _MOST_LEVELS = 12  # An index with no more values than this gets a dummy for each.
 Run = Callable[[np.ndarray, np.ndarray, range], list[Columns]]
 
@@ -105,27 +107,48 @@ class Sampler:
             name: np.reshape(values, self.shape).astype(float) for name, values in found.items()
         }
 
-    def simulate(self, point: np.ndarray, seed: int, count: int) -> np.ndarray:
-        """`count` samples at the estimated parameters `point`. One `seed` gives common draws."""
+    def simulate(self, points: np.ndarray, seed: int, count: int) -> np.ndarray:
+        """`count` samples at each of `points`, rows of the estimated parameters, on common draws.
+
+        The axes are sample, period, unit, point and outcome.
+        """
         structural, random = self.structural, np.random.default_rng(seed)
-        self.made += count
         if structural.runner is not None:
             run, stream = self.run or structural.runner.run, random.integers(2**32, size=4)
-            made = run(structural.space.full(point), stream, range(count))
-            samples = np.array([np.stack([one[name] for name in self.names], -1) for one in made])
-            return samples.reshape(count, *self.shape, -1)
-        size = max(
-            _BATCH_CELLS // max(math.prod(self.shape), structural.traits.draw_bytes // 80), 1
-        )
+            made = [run(structural.space.full(point), stream, range(count)) for point in points]
+            columns = np.array(
+                [[[one[name] for name in self.names] for one in own] for own in made]
+            )
+            return np.moveaxis(columns.reshape(*columns.shape[:3], *self.shape), (0, 2), (-2, -1))
+        cost = max(math.prod(self.shape), structural.traits.draw_bytes // 80)
+        size = max(_BATCH_CELLS // (cost * len(points)), 1)
         streams = random.integers(
             2**32, size=(math.ceil(count / size), 1, size, 4), dtype=np.uint32
         )
-        kernels = compiling.Kernels(compiling.stack([structural.simulator()]))
-        kernel = kernels.compile(_generate, names=self.names)
-        solve = kernels.compile(Simulator.solution, derivatives=False)
-        solution = solve(point[None])[0] if structural.traits.solves else {}
-        parts = [kernel(own, point[None], solution) for own in streams]
-        return np.concatenate(parts, 1, dtype=float)[0, :count].reshape(count, *self.shape, -1)
+        kernel = self._kernels.compile(_generate, names=self.names)
+        solutions = {}
+        if structural.traits.solves:
+            solved = [self._solve(tuple(point)) for point in points]
+            solutions = jax.tree.map(lambda *each: jnp.stack(each, 1), *solved)
+        parts = [kernel(own, points[None], solutions) for own in streams]
+        samples = np.concatenate(parts, 1, dtype=float)[0, :count]
+        return samples.reshape(count, *self.shape, len(points), -1)
+
+    def samples(self, point: np.ndarray, seed: int, count: int) -> np.ndarray:
+        """`count` samples at a single `point`."""
+        self.made += count
+        return self.simulate(point[None], seed, count)[..., 0, :]
+
+    @functools.cached_property
+    def _kernels(self) -> compiling.Kernels:
+        return compiling.Kernels(compiling.stack([self.structural.simulator()]))
+
+    @functools.cached_property
+    def _solve(self) -> Callable[[tuple[float, ...]], Params]:
+        """The model's solution. It is kept for a point and for the two ends of each step."""
+        solve = self._kernels.compile(Simulator.solution, derivatives=False)
+        remembered = functools.lru_cache(2 * len(self.structural.space.free) + 1)
+        return remembered(lambda point: solve(np.array([point]))[0])
 
     @property
     def _requests(self) -> Requests:
@@ -134,16 +157,13 @@ class Sampler:
 
 
 def _generate(
-    simulator: Simulator,
-    streams: Array,
-    point: Array,
-    solution: dict[str, Array],
-    names: tuple[str, ...],
+    simulator: Simulator, streams: Array, points: Array, solutions: Params, names: tuple[str, ...]
 ) -> Array:
-    def one(stream: Array) -> Array:
+    def one(stream: Array, point: Array, solution: Params) -> Array:
         outcomes = simulator.generate(stream, point, solution)
         return jnp.stack(
             [jnp.broadcast_to(outcomes[name], simulator.data.shape) for name in names], -1
         )
 
-    return jax.vmap(one)(streams)
+    # The draws depend on the stream alone, so they are made once for all the points.
+    return jax.vmap(jax.vmap(one, (None, 0, 0), -2), (0, None, None))(streams, points, solutions)

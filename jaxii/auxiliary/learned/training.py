@@ -1,7 +1,6 @@
 """Training a network to be the score, while moving toward the estimate.
 
-A unit here is a row, a panel's unit, or a window of a long history. Distances between parameter
-values are in the standard errors that one such unit would give.
+Distances between parameter values are in the standard errors that one unit would give.
 """
 
 import dataclasses
@@ -11,24 +10,27 @@ import math
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxii._backend import compiling, parallel
 from jaxii._backend.progress import Bar
 from jaxii.auxiliary.learned import criterion
-from jaxii.auxiliary.learned.criterion import DISTANCE, Pool, Survey
 from jaxii.auxiliary.learned.inputs import Encoding
 from jaxii.auxiliary.learned.network import Network
+from jaxii.auxiliary.learned.pools import Neighbourhood, Pool
 from jaxii.auxiliary.learned.sampler import Sampler
-from jaxii.errors import ModelError, listing
+from jaxii.auxiliary.learned.survey import DISTANCE, Survey
 
-WINDOW = 100  # periods
 _BEND = 0.12  # how far the mean of a step's two ends may lie from its middle
 _REACH = 3.0  # steps, the longest move toward the data
-_ROUNDS, _RESCALING, _LATE_MOVES, _MOST_WARM_UPS = 12, 6, (7, 8, 9, 10), 12
-_BATCH_CELLS, _POOL_BATCHES, _SURVEY_BATCHES = 2048, 200, 48
-_EXTERNAL_SAMPLES = 16  # in a pool, for each side of θ
-_RATE = 0.01
-_CAUTIONS = (1.0, 0.1, 0.01, 1e-3, 1e-4)
+# Long steps teach the features quickly. But they move a row with extreme covariates so far that
+# its differences are no longer slopes, and so they shrink to this share.
+_SHORT = 0.25
+_ROUNDS, _HALFWAY, _LATE_MOVES, _MOST_WARM_UPS = 12, 6, (8, 10), 12
+_COPIES = 2  # of the network. It is fixed, so that the result does not depend on the cores.
+_POOL_BATCHES, _SURVEY_BATCHES = 50, 48
+_LAST_POOLS, _STEPS_A_SURVEY = 8, 300  # for each of the last surveys: its pools, and training steps
+_RATE = 0.013
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Training:
     """A trained network, and how it went.
 
     Attributes:
-        point: The parameters near which it was last trained.
+        point: The parameters whose score it is.
         distances: Takes a change in the parameters there to one in a unit's standard errors.
         gain: The share by which the last half of the training cut the typical standard error.
         ranges: The least and the greatest value of each outcome in the last simulations.
@@ -49,18 +51,11 @@ class Training:
     ranges: np.ndarray
 
 
-def count_units(sampler: Sampler) -> int:
-    """How many units the data have."""
-    return len(_windows(sampler.known()))
-
-
 class Trainer:
     """Holds what changes in training.
 
     Attributes:
-        point: The parameters at which the score is being learned, and `last` those before them.
-        steps: A column for each direction in which it is learned. They begin as `sizes`, which
-            are one unit's standard errors, roughly.
+        near: Its steps begin as `sizes`, which are one unit's standard errors, roughly.
         emphasis: The weight of each direction in the criterion.
         surveyed: The batches in a survey's pool, which are fewer if the training is short.
     """
@@ -74,52 +69,41 @@ class Trainer:
         sizes: np.ndarray,
         seed: int,
     ):
-        self.sampler, self.encoding, self.point, self.last = sampler, encoding, point, point
-        self.steps, self.random = np.diag(DISTANCE * sizes), np.random.default_rng(seed)
+        self.sampler, self.encoding, random = sampler, encoding, np.random.default_rng(seed)
+        self.near = Neighbourhood(sampler, covariates, point, np.diag(DISTANCE * sizes), random)
         self.emphasis, self.surveyed = np.ones(len(point)), _SURVEY_BATCHES
-        self.data = sampler.observed(), sampler.known(), covariates, sampler.weights
-        self.windows, self.length = _windows(self.data[1]), min(sampler.shape[0], WINDOW)
-        # A variance needs several simulations of a unit, however few the parameters.
-        self.directions = np.tile(np.arange(len(point)), 2 if len(point) < 3 else 1)
-        self.batch = max(_BATCH_CELLS // (2 * min(len(self.directions), 12) * self.length), 2)
-        inputs = jax.eval_shape(encoding, *self.data[:3])[0].shape[-1]
+        inputs = jax.eval_shape(encoding, *self.near.data[:3])[0].shape[-1]
         counts = len(sampler.names), covariates.shape[-1], len(point)
-        self.network = Network(inputs, *counts, sampler.histories, self.random)
+        self.network = Network(inputs, *counts, sampler.histories, random)
 
     def run(self, steps: int, moves: bool, bar: Bar) -> Training:
         """Take about so many `steps` of training. Unless it `moves`, the point stays as it is."""
-        self.surveyed = 2 * int(np.clip(steps // 72, 5, _SURVEY_BATCHES // 2))
+        self.surveyed = int(np.clip(steps // 36, 10, _SURVEY_BATCHES))
         pools = math.ceil(steps / _ROUNDS / _POOL_BATCHES)
         shares = np.linspace(0, 1, steps - steps % (_ROUNDS * pools), endpoint=False)
         rates = _RATE * np.minimum(shares * 30 + 0.02, 1) * (1 + np.cos(np.pi * shares)) / 2
-        rates, state = (
-            rates.reshape(_ROUNDS, pools, -1),
-            compiling.call(criterion.begin, self.network),
-        )
+        rates = rates.reshape(_ROUNDS, pools, -1)
+        state = compiling.call(criterion.begin, self.network)
         # The descent compiles on another core during the warm-up.
-        arguments = self.network, state, self._pool(rates.shape[-1], 2), rates[0, 0], self.emphasis
+        pool = self.near.pools(1, rates.shape[-1], 2)[0]
+        arguments = self.network, state, pool, rates[0, 0], self.emphasis
         kernels = compiling.Kernels(compiling.stack([self.encoding]))
         kernels.compile(criterion.descend).ahead(*compiling.repeat(arguments, 1))
         bar.set_postfix_str("preparing to learn the score")
         self._warm_up(moves)
         for number in range(_ROUNDS):
             bar.set_postfix_str(f"learning the score, {number / _ROUNDS:.0%}", refresh=False)
-            if 0 < number < _RESCALING or (moves and number in _LATE_MOVES):
-                head, survey = self.network.head, self._survey(self._fresh(2))
-                outputs = survey.through(survey.improved(head, 0.01))
-                if moves:
-                    self._move(outputs, damped=True)
-                if number < _RESCALING:
-                    self._set_head(head @ self._rescale(outputs))
-            if number == _RESCALING:
+            if 0 < number < _HALFWAY or (moves and number in _LATE_MOVES):
+                self._follow(moves, rescales=number < _HALFWAY)
+            if number == _HALFWAY:
                 halfway = self.network
             for own in rates[number]:
-                made, pool = self.sampler.made, self._pool(len(own), 2)
-                self.network, state = compiling.call(
-                    criterion.descend, self.encoding, self.network, state, pool, own, self.emphasis
-                )
+                made = self.sampler.made
+                state = self._descend(state, own, _SHORT ** min(number / _HALFWAY, 1))
                 bar.update(self.sampler.made - made)
-        return self._best([halfway, self.network])
+        bar.set_postfix_str("solving the last layer")
+        external = self.sampler.structural.runner is not None
+        return self._finish(halfway, 2 if external else max(steps // _STEPS_A_SURVEY, 2), moves)
 
     def _warm_up(self, moves: bool) -> None:
         """Find a point near the data and steps of the right length, with the untrained features."""
@@ -133,25 +117,53 @@ class Trainer:
             if left < 1 and np.abs(np.log(np.linalg.svd(change)[1])).max() < 0.3:
                 break
 
-    def _best(self, networks: list[Network]) -> Training:
-        """The network and the head with the most information on fresh simulations."""
-        # A step moves a row with extreme covariates very far, so the last ones are shorter.
-        distances, self.steps = DISTANCE * np.linalg.inv(self.steps), self.steps / 2
-        fitting, held = self._fresh(12), self._fresh(4)
-        found = []
-        for self.network in networks:
-            survey, fresh = self._survey(fitting), self._survey(held)
-            trained = np.asarray(self.network.head, float) / 2
-            heads = [trained, *(survey.improved(trained, caution) for caution in _CAUTIONS)]
-            sizes = [fresh.through(head).precision for head in heads]
-            self._set_head(2 * heads[int(np.argmax(sizes))])
-            found.append((max(sizes), self.network))
-        seen = [np.where(pool.known[:, :, None, None], pool.outcomes, np.nan) for pool in held]
-        flat = np.reshape(seen, (-1, len(self.sampler.names)))
-        ranges = np.stack([np.fmin.reduce(flat), np.fmax.reduce(flat)])
-        most, best = max(found, key=lambda pair: pair[0])
-        gain = 1 - np.exp(found[0][0] - most)
-        return Training(best, self.point, distances, float(gain), ranges)
+    def _follow(self, moves: bool, rescales: bool) -> None:
+        """Move the point toward the data, and size the steps, by what the network knows so far."""
+        head, survey = self.network.head, self._survey(self._fresh(2))
+        outputs = survey.through(survey.improved(head, 0.01))
+        if moves:
+            self._move(outputs, damped=True)
+        if rescales:
+            self._set_head(head @ self._rescale(outputs))
+
+    def _descend(self, state: PyTree, rates: np.ndarray, share: float) -> PyTree:
+        """Train copies of the network side by side, each on its own pool, and average them."""
+
+        def copy(pool: Pool) -> tuple[Network, PyTree]:
+            arguments = self.network, state, pool, rates, self.emphasis
+            return compiling.call(criterion.descend, self.encoding, *arguments)
+
+        def average(*each: np.ndarray) -> np.ndarray:
+            return np.mean(each, 0).astype(each[0].dtype)
+
+        copies = parallel.spread(copy, self.near.pools(_COPIES, len(rates), 2, share))
+        self.network, averaged = jax.tree.map(average, *copies)
+        return averaged
+
+    def _finish(self, halfway: Network, count: int, moves: bool) -> Training:
+        """Keep the better network, and solve its head on `count` surveys taken together.
+
+        The head is then the score at the mean of their points. Each survey is taken at the
+        estimate from those before it, which brings that mean to the estimate itself.
+        """
+        pools, found = self._fresh(_LAST_POOLS, _SHORT), []
+        for network in (halfway, self.network):
+            self.network = network
+            fitting, held = self._survey(pools[::2]), self._survey(pools[1::2])
+            precision = held.through(fitting.best(network.head)).precision
+            found.append((precision, network, Survey.joined([fitting, held])))
+        most, self.network, survey = max(found, key=lambda one: one[0])
+        near, points = self.near, [self.near.point]
+        for _ in range(count - 1):
+            if moves:
+                move = survey.through(survey.best(self.network.head)).scoring_step(0.005)
+                target = np.mean(points, 0) + near.steps @ move / max(np.linalg.norm(move), 1)
+                near.move(target - near.point)
+            pools = self._fresh(_LAST_POOLS, _SHORT)
+            survey, points = Survey.joined([survey, self._survey(pools)]), [*points, near.point]
+        self._set_head(survey.best(self.network.head))
+        distances, gain = DISTANCE * np.linalg.inv(near.steps), 1 - np.exp(found[0][0] - most)
+        return Training(self.network, np.mean(points, 0), distances, float(gain), _ranges(pools))
 
     def _set_head(self, head: np.ndarray) -> None:
         self.network = eqx.tree_at(lambda n: n.head, self.network, head.astype(np.float32))
@@ -162,104 +174,34 @@ class Trainer:
         Where the model is wrong, the data's likelihood can curve twice as much as the information
         says. Whole moves then swing about its maximum, so `damped` ones that are near go half way.
         """
-        slopes, size = survey.shifts.mean(0), len(self.point)
-        move = np.linalg.solve(
-            slopes @ slopes.T + 0.05 * DISTANCE**2 * np.eye(size), slopes @ survey.gap
-        )
+        move = survey.scoring_step(0.05)
         left = float(np.linalg.norm(move))
         share = 0.5 if damped and left < 1 else _REACH / max(left, _REACH)
-        lower, upper = self.sampler.structural.space.bounds
-        # Steps need room, so the point stays a standard error or two from a bound.
-        margin = 1.5 * np.linalg.norm(self.steps, axis=1) / DISTANCE / math.sqrt(len(self.windows))
-        below, above = (
-            np.maximum(np.minimum(0.6 * room, room - margin), 0)
-            for room in (self.point - lower, upper - self.point)
-        )
-        move = np.clip(share * self.steps @ move, -below, above)
-        self.last, self.point = self.point, self.point + move
+        self.near.move(share * self.near.steps @ move)
         return left
 
     def _rescale(self, survey: Survey) -> np.ndarray:
         """Make the steps equally long and their effects uncorrelated, by the matrix returned."""
-        information = survey.information / DISTANCE**2
-        bends = np.sqrt((survey.bends[0] * survey.bends[1]).sum(-1).clip(0)) / _BEND
+        information, bends = survey.information / DISTANCE**2, survey.curvature / _BEND
         lengths, axes = np.linalg.eigh(
             information + np.diag((bends - np.diag(information)).clip(0))
         )
-        change = axes / np.sqrt(lengths.clip(1 / 6, 25)) @ axes.T
-        change = change * self._room(self.steps @ change)
-        self.steps = self.steps @ change
+        change = self.near.turn(axes / np.sqrt(lengths.clip(1 / 6, 25)) @ axes.T)
         self.emphasis = 1 / np.diag(change.T @ information @ change).clip(0.1, 1)
+        self.near.allot(self.emphasis)
         return change
 
-    def _room(self, steps: np.ndarray) -> np.ndarray:
-        """The share of each step that keeps well within the bounds."""
-        lower, upper = self.sampler.structural.space.bounds
-        room = np.minimum(self.point - lower, upper - self.point)
-        return 1 / np.maximum((np.abs(steps) / (0.5 * room[:, None])).max(0), 1)
-
-    def _pool(self, batches: int, sides: int) -> Pool:
-        sampler, total = self.sampler, batches * self.batch
-        self.steps = self.steps * self._room(self.steps)
-        count = math.ceil(total / len(self.windows))
-        if sampler.structural.runner is not None:  # Its simulations are dear, and serve again.
-            count = min(count, math.ceil(_EXTERNAL_SAMPLES / len(self.directions)))
-        places = np.arange(total).reshape(batches, 1, -1)
-        starts, units = np.moveaxis(
-            self.random.permutation(self.windows)[places % len(self.windows)], -1, 0
-        )
-        cells = starts + np.arange(self.length)[:, None], units
-        picks = (places // len(self.windows) % count, *cells)
-        outcomes = [self._sides(direction, sides, count, picks) for direction in self.directions]
-        return Pool(np.stack(outcomes, 2), *(part[cells] for part in self.data))
-
-    def _sides(
-        self, direction: int, sides: int, count: int, picks: tuple[np.ndarray, ...]
-    ) -> np.ndarray:
-        """Units simulated either side of the point. Where the model fails, the step is cut."""
-        seed, known = int(self.random.integers(2**62)), self.data[1]
-        for _ in range(20):
-            ends = [self.point + sign * self.steps[:, direction] for sign in (1, -1, 0)[:sides]]
-            samples = [self.sampler.simulate(end, seed, count) for end in ends]
-            if all(self._defined(one, known) for one in samples):
-                return np.stack([one[picks] for one in samples], 2)
-            self.steps[:, direction] /= 2
-            self.point = (self.point + self.last) / 2
-        at = zip(self.sampler.structural.space.free_labels, self.point, strict=True)
-        raise ModelError(
-            f"The simulator returns NaN or infinity near {listing(f'{k}={v:.4g}' for k, v in at)}, "
-            "where the score is to be learned. Bound the parameters with jaxii.Param."
-        )
-
-    def _defined(self, samples: np.ndarray, known: np.ndarray) -> bool:
-        lost = ~(np.abs(samples) < 1e30) & known
-        for place, gate in enumerate(self.sampler.gates):
-            if gate is not None:
-                lost[..., place] &= samples[..., gate] > 0
-        if self.sampler.structural.traits.weighted:  # A row that is NaN was not sampled.
-            return not np.isinf(samples).any() and lost.sum() < len(samples) * known.sum()
-        return not lost.any()
-
-    def _fresh(self, count: int) -> list[Pool]:
-        return [self._pool(self.surveyed, 3) for _ in range(count)]
+    def _fresh(self, count: int, share: float = 1.0) -> list[Pool]:
+        return self.near.pools(count, self.surveyed, 3, share)
 
     def _survey(self, pools: list[Pool]) -> Survey:
         measure = functools.partial(compiling.call, criterion.measure, self.encoding, self.network)
         parts = zip(*parallel.spread(measure, pools), strict=True)
-        shifts, bends, covariance, gap = (np.mean(part, 0, float) for part in parts)
-        by_direction = (2, -1, len(self.point), shifts.shape[-1])
-        return Survey(
-            shifts.reshape(by_direction).mean(1),
-            bends.reshape(by_direction).mean(1),
-            covariance,
-            gap,
-        )
+        return Survey(*(np.array(part, float) for part in parts))
 
 
-def _windows(known: np.ndarray) -> np.ndarray:
-    """The first period and the unit of each window that has an outcome."""
-    periods, length = len(known), min(len(known), WINDOW)
-    starts = np.linspace(0, periods - length, math.ceil(periods / length)).round().astype(int)
-    used = np.stack([known[start : start + length].any((0, 2)) for start in starts])
-    places, units = np.nonzero(used)
-    return np.column_stack([starts[places], units])
+def _ranges(pools: list[Pool]) -> np.ndarray:
+    """The least and the greatest value of each outcome."""
+    seen = [np.where(pool.known[:, :, None, :, None], pool.outcomes, np.nan) for pool in pools]
+    flat = np.reshape(seen, (-1, seen[0].shape[-1]))
+    return np.stack([np.fmin.reduce(flat), np.fmax.reduce(flat)])

@@ -10,6 +10,7 @@ from jaxii._backend.progress import Bar
 from jaxii._backend.random import keys
 from jaxii._backend.random.keys import Seed
 from jaxii.auxiliary.base import Auxiliary
+from jaxii.auxiliary.learned import pools
 from jaxii.auxiliary.learned.inputs import Covariates, Encoding, Scales
 from jaxii.auxiliary.learned.sampler import Sampler
 from jaxii.auxiliary.learned.score import Learned, Trained
@@ -24,7 +25,7 @@ from jaxii.inference.match import Match
 from jaxii.numerics import linalg
 
 Kind = TypeVar("Kind", bound=Design)
-_PILOT, _TESTING = 10, 100  # simulations
+_PILOT, _TESTING, _MOST = 10, 100, 300  # simulations
 _USUAL_CELLS, _MOST_CELLS = 300_000, 1_500_000  # simulated in each evaluation, by default
 _UNSETTLED = 0.1  # the gain from the last half of the training
 _FAR = 1.5  # of a single unit's standard errors
@@ -63,7 +64,7 @@ def learn(design: Kind, seed: Seed, bar: Bar, moves: bool = True) -> tuple[Kind,
     asked = next(member for member in design.members if isinstance(member, Learned))
     if design.external:
         sampler.run = external.run_on(design.structural, options.executor)
-    moves, units = moves and design.stages[-1].steps != 0, training.count_units(sampler)
+    moves, units = moves and design.stages[-1].steps != 0, len(pools.windows(sampler.known()))
     plain = _with_plain(design, Stage(_PILOT), design.covariance, options.search)
     criterion = schedule.begin(plain, schedule.streams([seed]), bar=bar, ahead=True)
     start = preflight.check_start(criterion)
@@ -98,12 +99,17 @@ def _is_exact(options: Options) -> bool:
     return not (options.jacobian == "autodiff" or smoothed or options.optimizer)
 
 
+def _affordable(design: Design) -> int:
+    """The default number of simulations, which is smaller for larger data."""
+    count = max(min(_MOST_CELLS // design.cells, 50), _USUAL_CELLS // design.cells, _PILOT)
+    return min(count // 10 * 10, _MOST)
+
+
 def _final_options(design: Design, members: list[Auxiliary], point: np.ndarray) -> Options:
     """The user's options for the trained network, which is valid only near `point`."""
     options, exact = design.estimator, _is_exact(design.estimator)
     if exact and not options.schedule and not design.external:
-        count = max(min(_MOST_CELLS // design.cells, 50), _USUAL_CELLS // design.cells, 10)
-        stage = Stage(options.simulations or min(count // 10 * 10, 100))
+        stage = Stage(options.simulations or _affordable(design))
         options = dataclasses.replace(options, schedule=[stage])
     return dataclasses.replace(
         options,
@@ -197,7 +203,7 @@ def review(lesson: Lesson, made: Record, seed: Seed) -> tuple[Record, list[Estim
 
 def _plain_match(design: Design, point: np.ndarray, seed: Seed) -> Match:
     """How the plain moments match after one Newton step from `point` toward their own optimum."""
-    count = 2 * _PILOT if design.external else _TESTING
+    count = 2 * _PILOT if design.external else min(_affordable(design), _TESTING)
     plain = _with_plain(design, Stage(count, steps=0), design.estimator.covariance)
     criterion = schedule.begin(plain, schedule.streams([seed]))
     match = revision.estimate(criterion, point, diagnose=False)[1].match.pick(0)
