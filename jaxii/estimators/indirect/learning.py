@@ -15,7 +15,15 @@ from jaxii.auxiliary.learned.inputs import Covariates, Encoding, Scales
 from jaxii.auxiliary.learned.sampler import Sampler
 from jaxii.auxiliary.learned.score import Learned, Trained
 from jaxii.errors import EstimationWarning, OptionError, SimulationWarning
-from jaxii.estimators.indirect import differences, external, preflight, report, revision, schedule
+from jaxii.estimators.indirect import (
+    differences,
+    external,
+    preflight,
+    report,
+    revision,
+    schedule,
+    validation,
+)
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.indirect.options import Options, Stage
@@ -204,9 +212,13 @@ def review(lesson: Lesson, made: Record, seed: Seed) -> tuple[Record, list[Estim
 def _plain_match(design: Design, point: np.ndarray, seed: Seed) -> Match:
     """How the plain moments match after one Newton step from `point` toward their own optimum."""
     count = 2 * _PILOT if design.external else min(_affordable(design), _TESTING)
-    plain = _with_plain(design, Stage(count, steps=0), design.estimator.covariance)
+    # A series' moments with its own past are so nearly collinear that HAC is no guide to them.
+    simulated = design.validates and design.covariance.serial and design.mimics
+    covariance = "simulation" if simulated else design.estimator.covariance
+    plain = _with_plain(design, Stage(count, steps=0), covariance)
     criterion = schedule.begin(plain, schedule.streams([seed]))
-    match = revision.estimate(criterion, point, diagnose=False)[1].match.pick(0)
+    criterion, found = revision.estimate(criterion, point, diagnose=False)
+    match = validation.under_the_model(criterion, found) if simulated else found.match.pick(0)
     closer = match.jacobian @ match.sensitivity @ (match.observed - match.simulated)
     return dataclasses.replace(match, simulated=match.simulated + closer)
 

@@ -296,6 +296,16 @@ def _contradicted(evidence: Evidence, match: Match, model: np.ndarray) -> bool:
     return bool(differ(sizes(match.omega), each.mean(0), each.std(0, ddof=1), 3.3))
 
 
+def under_the_model(criterion: Criterion, found: Estimates) -> Match:
+    """One fit's match, with a covariance and a J test that rest on simulations alone."""
+    match = found.match.pick(0)
+    evidence = gather(criterion, found.point, spread_count(criterion.design))
+    if evidence.residuals is None:
+        return match
+    test, _ = _j_test(match, evidence.spread, evidence.spread, evidence.residuals, True)
+    return dataclasses.replace(match, omega=evidence.spread, calibrated_j=np.array(test))
+
+
 def _j_test(
     match: Match, model: np.ndarray, truth: np.ndarray, residuals: np.ndarray | None, own: bool
 ) -> tuple[float, int]:
