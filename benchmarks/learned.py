@@ -1,8 +1,9 @@
 """The learned score beside maximum likelihood: python -m benchmarks.learned PART
 
 `time` fits each design once from its usual start. `study` runs a Monte Carlo study with one
-network, and maximum likelihood on the same data sets. `data` fits real data. `whole`
-trains afresh in every replication, on a censored regression.
+network, and maximum likelihood on the same data sets. `own` fits users' models from rough starts,
+and holds each network against the exact score. `data` fits real data, and `resampled` shows how
+much maximum likelihood varies on Mroz's. `whole` trains afresh in every replication.
 """
 
 import argparse
@@ -19,7 +20,9 @@ from jax.scipy.stats import norm
 from scipy.optimize import minimize
 
 import jaxii
+from benchmarks.cases import tractable
 from benchmarks.measure import row
+from jaxii.auxiliary.learned.sampler import Sampler
 from jaxii.examples import mroz, travel, union, volatility
 from jaxii.papers import keane_smith_designs as designs
 
@@ -99,7 +102,51 @@ def study(name: str, replications: int, count: int | None = None) -> str:
     return row(name, ratios, covered, len(found.failures))
 
 
-def real_data() -> Iterator[str]:
+def own(name: str, samples: int = 400) -> str:
+    """A row of the table of users' models.
+
+    Across simulated samples, the network's mean is a linear function of the exact score, plus a
+    residual. That residual is all that the estimator's variance has beyond maximum likelihood's.
+    """
+    case = tractable.CASES[name]()
+    frame = jaxii.simulate(case.model, case.truth, case.covariates)
+    data = case.covariates.like(frame) if isinstance(case.covariates, jaxii.Table) else frame
+    fit, seconds = timed(lambda: jaxii.estimate(case.model, data))
+    setup = fit._fit.setup
+    sampler, statistics, space = Sampler.of(setup.structural), setup.pipeline.auxiliary, setup.space
+    shape = setup.structural.reader.table.shape
+    columns = {name: values.reshape(shape) for name, values in sampler.covariates().items()}
+
+    def likelihood(free: jax.Array, outcomes: jax.Array) -> jax.Array:
+        seen = {name: outcomes[..., i].reshape(shape) for i, name in enumerate(sampler.names)}
+        return case.likelihood(space.layout.merge(free, space.values), columns | seen)
+
+    def both(outcomes: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.grad(likelihood)(point, outcomes), statistics.values(outcomes).sum((0, 1))
+
+    point, errors = fit.params.to_numpy(), fit.se.to_numpy()
+    totals = jax.lax.map(both, sampler.samples(point, 0, samples))
+    exact, learned = (np.asarray(part - part.mean(0), float) for part in totals)
+    slopes = np.linalg.lstsq(exact, learned)[0]
+    inverse = np.linalg.inv(exact.T @ exact)
+    excess = np.square((learned - exact @ slopes) @ np.linalg.inv(slopes) @ inverse).sum(0)
+    ratios = np.sqrt(1 + excess / np.diag(inverse))
+    deviance = jax.value_and_grad(lambda z: -likelihood(point + errors * z, sampler.observed()))
+    distance = minimize(jax.jit(deviance), 0 * point, jac=True, method="L-BFGS-B", tol=1e-12).x
+    figures = spanned(ratios, 3), f"{np.abs(distance).max():.2f}", f"{fit.j_test().pvalue:.2f}"
+    return row(name, len(point), *figures, len(fit.warnings), seconds)
+
+
+def resampled(replications: int) -> str:
+    """How much ML's estimates vary when Mroz's rows are resampled, over its usual errors."""
+    best = jaxii.sml(mroz.MODEL, jaxii.datasets.mroz())
+    usual = pd.DataFrame(mroz.MAXIMUM_LIKELIHOOD, ["estimate", "se"]).loc["se"]
+    ratios = best.bootstrap(replications, kind="resample").se / usual
+    rest = spanned(ratios.drop(["sigma", "rho"]))
+    return row(f"{ratios['sigma']:.2f}", f"{ratios['rho']:.2f}", rest)
+
+
+def real_data(seed: int) -> Iterator[str]:
     """Rows of the table of data sets. The references are those of the examples."""
     for name, example, data in [
         ("Mroz", mroz, jaxii.datasets.mroz()),
@@ -107,7 +154,9 @@ def real_data() -> Iterator[str]:
         ("union", union, jaxii.Panel(jaxii.datasets.union(), unit="nr", time="year")),
         ("S&P 500", volatility, jaxii.TimeSeries(jaxii.datasets.sp500())),
     ]:
-        fit, seconds = timed(lambda: jaxii.estimate(example.MODEL, data, jaxii.Learned()))  # noqa: B023
+        fit, seconds = timed(
+            lambda: jaxii.estimate(example.MODEL, data, jaxii.Learned(), seed=seed)
+        )  # noqa: B023
         best = pd.DataFrame(example.MAXIMUM_LIKELIHOOD, ["estimate", "se"]).T
         distance = ((fit.params - best["estimate"]) / best["se"]).dropna().abs()
         furthest = f"{distance.max():.2f} ({distance.idxmax()})"
@@ -137,10 +186,12 @@ def whole(replications: int) -> str:
 def main() -> None:
     """Print the table asked for."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["time", "study", "data", "whole"])
+    parser.add_argument("part", choices=["time", "study", "own", "data", "resampled", "whole"])
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--simulations", type=int, help="S in a study")
     parser.add_argument("--design", choices=list(studies()), action="append")
+    parser.add_argument("--model", choices=list(tractable.CASES), action="append")
+    parser.add_argument("--seed", type=int, default=0, help="of the fits to real data")
     arguments = parser.parse_args()
     names, count = arguments.design or studies(), arguments.replications
     header, rows = {
@@ -151,8 +202,21 @@ def main() -> None:
         ),
         "data": (
             ["Data", "Furthest from ML, in s.e.", "s.e. over ML's", "p", "Warnings", "Seconds"],
-            real_data(),
+            real_data(arguments.seed),
         ),
+        "own": (
+            [
+                "Model",
+                "Parameters",
+                "s.d. over ML's",
+                "Furthest from ML",
+                "p",
+                "Warnings",
+                "Seconds",
+            ],
+            map(own, arguments.model or tractable.CASES),
+        ),
+        "resampled": (["sigma", "rho", "The others"], map(resampled, [count])),
         "whole": (["Coverage", "J", "Fits that warned"], map(whole, [count])),
     }[arguments.part]
     print(row(*header), "|" + "---|" * len(header), sep="\n")

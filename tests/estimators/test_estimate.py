@@ -187,6 +187,23 @@ def test_weighted_rows_give_the_limit_of_many_simulations():
     assert made.y.mean() == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(4000))
 
 
+@pytest.mark.parametrize("divided", [True, False])
+def test_truncation_must_not_select_the_covariates_twice(divided):
+    def truncated(params, draws, data, smooth):
+        mean = params["a"] + params["b"] * data["x"]
+        chance = jax.scipy.stats.norm.cdf(mean) if divided else 1.0
+        return jaxii.Weighted({"y": mean + draws}, smooth.step(mean + draws) / chance)
+
+    frame = covariates(rows=4000)
+    frame["y"] = 1 + 0.5 * frame.x + np.random.default_rng(1).normal(size=len(frame))
+    moments = jaxii.Moments(lambda data: {"y": data["y"], "xy": data["x"] * data["y"]})
+    model = jaxii.Model(truncated, normal, {"a": 0.5, "b": 0.0})
+    with jaxii.errors.quietly():
+        fit = jaxii.estimate(model, frame[frame.y > 0], moments, simulations=50)
+    assert within(fit, {"a": 1.0, "b": 0.5}) == divided
+    assert ["from row to row" in text for text in fit.warnings] == ([] if divided else [True])
+
+
 def by_group(params, draws, data, smooth):
     return {"y": params["level"][data["g"]] + draws}
 

@@ -11,7 +11,7 @@ from jaxii.errors import (
     listing,
 )
 from jaxii.estimators import record
-from jaxii.estimators.indirect import jacobians, preflight, revision
+from jaxii.estimators.indirect import jacobians, preflight, revision, row_weights
 from jaxii.estimators.indirect.conclusion import Estimates, bias_noise
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
@@ -42,6 +42,7 @@ def describe(
         *record.identification_warnings(found),
         *_collinear(criterion),
         *record.cluster_warnings(design.estimator.cluster, design.groups),
+        *row_weights.warnings(design, criterion.engine.streams[0], point),
         *_misfit_warnings(criterion, fits),
         *([] if found.confounded else _simulation_warnings(design, match)),
     ]
