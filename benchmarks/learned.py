@@ -9,7 +9,7 @@ much maximum likelihood varies on Mroz's. `whole` trains afresh in every replica
 import argparse
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -66,10 +66,11 @@ def studies() -> dict[str, tuple[Any, ...]]:
     return found | {"volatility": (model, VOLATILITY, days)}
 
 
-def timed(work: Callable[[], jaxii.Result]) -> tuple[jaxii.Result, str]:
-    """A fit, and the seconds that it took."""
+def timed(model: jaxii.AbstractModel, data: Any, seed: int = 0) -> tuple[jaxii.Result, str]:
+    """A fit on the learned score, and the seconds that it took."""
     began = time.perf_counter()
-    return work(), f"{time.perf_counter() - began:.0f}"
+    fit = jaxii.estimate(model, data, jaxii.Learned(), seed=seed)
+    return fit, f"{time.perf_counter() - began:.0f}"
 
 
 def spanned(values: Any, digits: int = 2) -> str:
@@ -86,7 +87,7 @@ def study(name: str, replications: int, count: int | None = None) -> str:
         return covariates.like(frame) if isinstance(covariates, jaxii.Table) else frame
 
     if not replications:
-        return row(name, timed(lambda: jaxii.estimate(model, data(0), jaxii.Learned()))[1])
+        return row(name, timed(model, data(0))[1])
     found = jaxii.monte_carlo(
         model, truth, covariates, jaxii.Learned(), replications=replications, simulations=count
     )
@@ -111,7 +112,7 @@ def own(name: str, samples: int = 400) -> str:
     case = tractable.CASES[name]()
     frame = jaxii.simulate(case.model, case.truth, case.covariates)
     data = case.covariates.like(frame) if isinstance(case.covariates, jaxii.Table) else frame
-    fit, seconds = timed(lambda: jaxii.estimate(case.model, data))
+    fit, seconds = timed(case.model, data)
     setup = fit._fit.setup
     sampler, statistics, space = Sampler.of(setup.structural), setup.pipeline.auxiliary, setup.space
     shape = setup.structural.reader.table.shape
@@ -154,9 +155,7 @@ def real_data(seed: int) -> Iterator[str]:
         ("union", union, jaxii.Panel(jaxii.datasets.union(), unit="nr", time="year")),
         ("S&P 500", volatility, jaxii.TimeSeries(jaxii.datasets.sp500())),
     ]:
-        fit, seconds = timed(
-            lambda: jaxii.estimate(example.MODEL, data, jaxii.Learned(), seed=seed)
-        )  # noqa: B023
+        fit, seconds = timed(example.MODEL, data, seed)
         best = pd.DataFrame(example.MAXIMUM_LIKELIHOOD, ["estimate", "se"]).T
         distance = ((fit.params - best["estimate"]) / best["se"]).dropna().abs()
         furthest = f"{distance.max():.2f} ({distance.idxmax()})"

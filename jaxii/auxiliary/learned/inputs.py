@@ -169,7 +169,7 @@ class Encoding(eqx.Module):
             surprises = jnp.where(later, terms @ self.slopes[1], surprises)
         # Only that difference needs float64, in which logarithms are slow.
         surprises, levels, present, tails = (
-            part.astype(jnp.float32) for part in (surprises, levels, present, self.tails)
+            jnp.asarray(part, jnp.float32) for part in (surprises, levels, present, self.tails)
         )
         surprises = tails * jnp.arcsinh(surprises * present / tails)
         owners = np.array(self.owners, int)

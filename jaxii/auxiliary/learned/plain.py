@@ -100,7 +100,7 @@ class PlainModel(CellMeans):
         return factors[..., first] * factors[..., second]
 
 
-def _cuts(observed: np.ndarray, present: np.ndarray, count: int) -> np.ndarray:
+def _cuts(observed: np.ndarray, present: Numbers, count: int) -> np.ndarray:
     """Thresholds just above each outcome's median, its quartiles, its octiles and so on."""
     depths = range(1, count.bit_length() + 1)
     shares = np.concatenate([np.arange(1, 2**depth, 2) / 2**depth for depth in depths])

@@ -136,7 +136,7 @@ class Neighbourhood:
             made = sampler.simulate(self.point + ends, seed, samples)
             return made[picks], self._failed(made)
 
-        jobs = [(direction, int(self.random.integers(2**62))) for direction in self.directions]
+        jobs = [(int(one), int(self.random.integers(2**62))) for one in self.directions]
         # A user's plain Python need not be safe on threads.
         outcomes, failed = zip(*(map if external else parallel.spread)(trial, jobs), strict=True)
         sampler.made += len(jobs) * sides * samples

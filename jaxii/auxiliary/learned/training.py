@@ -30,6 +30,9 @@ _ROUNDS, _HALFWAY, _LATE_MOVES, _MOST_WARM_UPS = 12, 6, (8, 10), 12
 _COPIES = 2  # of the network. It is fixed, so that the result does not depend on the cores.
 _POOL_BATCHES, _SURVEY_BATCHES = 50, 48
 _LAST_POOLS, _STEPS_A_SURVEY = 8, 300  # for each of the last surveys: its pools, and training steps
+# Moves toward the data are damped where a step's information is below these shares of the usual.
+# Untrained features can lead far astray in a direction that they barely see.
+_UNTRAINED_DAMPING, _DAMPING, _LAST_DAMPING = 1.0, 0.05, 0.005
 _RATE = 0.013
 
 
@@ -110,7 +113,7 @@ class Trainer:
         for _ in range(_MOST_WARM_UPS):
             survey, blank = self._survey(self._fresh(2)), 0 * self.network.head
             outputs = survey.through(survey.improved(blank, 1e-3))
-            left = self._move(outputs, damped=False) if moves else 0.0
+            left = self._move(outputs, _UNTRAINED_DAMPING) if moves else 0.0
             change = self._rescale(outputs)
             # A head with large weights that cancel would not survive the first steps of training.
             self._set_head(survey.improved(blank, 0.1) @ change)
@@ -122,7 +125,7 @@ class Trainer:
         head, survey = self.network.head, self._survey(self._fresh(2))
         outputs = survey.through(survey.improved(head, 0.01))
         if moves:
-            self._move(outputs, damped=True)
+            self._move(outputs, _DAMPING)
         if rescales:
             self._set_head(head @ self._rescale(outputs))
 
@@ -156,7 +159,7 @@ class Trainer:
         near, points = self.near, [self.near.point]
         for _ in range(count - 1):
             if moves:
-                move = survey.through(survey.best(self.network.head)).scoring_step(0.005)
+                move = survey.through(survey.best(self.network.head)).scoring_step(_LAST_DAMPING)
                 target = np.mean(points, 0) + near.steps @ move / max(np.linalg.norm(move), 1)
                 near.move(target - near.point)
             pools = self._fresh(_LAST_POOLS, _SHORT)
@@ -168,15 +171,15 @@ class Trainer:
     def _set_head(self, head: np.ndarray) -> None:
         self.network = eqx.tree_at(lambda n: n.head, self.network, head.astype(np.float32))
 
-    def _move(self, survey: Survey, damped: bool) -> float:
+    def _move(self, survey: Survey, damping: float) -> float:
         """Take a step of Fisher scoring toward the data, and return how many steps away they were.
 
         Where the model is wrong, the data's likelihood can curve twice as much as the information
-        says. Whole moves then swing about its maximum, so `damped` ones that are near go half way.
+        says. Whole moves then swing about its maximum, so those that are near go half way.
         """
-        move = survey.scoring_step(0.05)
+        move = survey.scoring_step(damping)
         left = float(np.linalg.norm(move))
-        share = 0.5 if damped and left < 1 else _REACH / max(left, _REACH)
+        share = 0.5 if left < 1 else _REACH / max(left, _REACH)
         self.near.move(share * self.near.steps @ move)
         return left
 

@@ -159,7 +159,10 @@ def _with_plain(
 def _first_estimate(
     criterion: Criterion, start: np.ndarray, units: int
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The start values, unless the plain moments fit far better elsewhere."""
+    """The start values, unless the plain moments fit far better elsewhere.
+
+    Where much misfit remains, the model is wrong, and their optimum need not be near the score's.
+    """
     stage, searched = criterion.design.stages[-1], criterion.options.search is not None
     if criterion.initial.kept.sum() < len(start):
         if searched:
@@ -171,7 +174,7 @@ def _first_estimate(
     criterion, found = revision.estimate(criterion, start, diagnose=False)
     point = np.where(found.on_bound[0], 0.9 * found.point[0] + 0.1 * start, found.point[0])
     before, after = (2 * criterion.local(at[None], stage).value[0] for at in (start, point))
-    if searched or before - after > max(10 + 3 * len(start), units / 2):
+    if searched or before - after > max(10 + 3 * len(start), units / 2, after):
         return point, found.notes if searched else ()
     return start, ()
 
