@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.signal
 import scipy.stats
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -172,3 +173,32 @@ def test_plain_python_gives_the_same_on_an_executor():
         assert jaxii.estimate(model, frame, BRIEF, executor=pool).params.equals(fit.params)
     best = smf.poisson("y ~ x", frame).fit(disp=0, cov_type="HC0")
     near(fit, best.params.to_numpy(), best.bse.to_numpy(), 1.0, 0.25)
+
+
+@slow
+def test_rows_with_extreme_covariates_do_not_blunt_the_score():
+    # With the variance known, least squares is maximum likelihood. A few rows carry b.
+    model = jaxii.Model(
+        lambda p, e, data, smooth: {"y": p["a"] + p["b"] * data["x"] + e},
+        normal,
+        {"a": 0.0, "b": 0.0},
+    )
+    x, noise = np.random.default_rng(0).normal(size=(2, 800))
+    frame = pd.DataFrame({"x": np.exp(x), "y": 1 + 0.5 * np.exp(x) + noise})
+    best = smf.ols("y ~ x", frame).fit(cov_type="HC0")
+    fit = jaxii.estimate(model, frame, jaxii.Learned(600), covariance="independent")
+    near(fit, best.params.to_numpy(), best.bse.to_numpy(), 0.3, 0.05)
+
+
+@slow
+def test_a_persistent_series_is_not_rejected_by_its_plain_moments():
+    def simulate(params, draws, data, smooth):
+        return {"y": jax.lax.scan(lambda y, e: (params["rho"] * y + e,) * 2, 0.0, draws)[1]}
+
+    model = jaxii.Model(simulate, normal, {"rho": jaxii.Param(0.9, lower=-1, upper=1)})
+    rejected = []
+    for seed in range(8):
+        y = scipy.signal.lfilter([1], [1, -0.98], np.random.default_rng(seed).normal(size=600))
+        fit = jaxii.estimate(model, jaxii.TimeSeries(pd.DataFrame({"y": y})), BRIEF, seed=seed)
+        rejected.append(fit.j_test().pvalue < 0.01)
+    assert sum(rejected) <= 1  # Two or more have a chance of 0.003.
