@@ -1,7 +1,7 @@
 """The criterion that the score minimises, and the compiled code that descends and measures it.
 
 Near θ the score s minimises ½·tr E[Var(s | x)] − tr ∂E[s]/∂θ′. Independent simulations of one unit
-give the variance, and simulations a step from θ, on common draws, give the derivative.
+give the variance, and simulations a step either side of θ, on common draws, give the derivative.
 """
 
 import jax

@@ -23,7 +23,8 @@ class Learned(Auxiliary):
     maximum likelihood. `estimate` uses it for a model that has no default auxiliary model.
 
     Args:
-        steps: How many steps of training to take. More can help a model with many parameters.
+        steps: How many steps of training to take. The simulations for the last layer grow with
+            them. More can help a model with many parameters or a long memory.
 
     Examples:
         >>> def simulate(params, draws, data, smooth):
