@@ -105,8 +105,7 @@ class Trainer:
                 state = self._descend(state, own, _SHORT ** min(number / _HALFWAY, 1))
                 bar.update(self.sampler.made - made)
         bar.set_postfix_str("solving the last layer")
-        external = self.sampler.structural.runner is not None
-        return self._finish(halfway, 2 if external else max(steps // _STEPS_A_SURVEY, 2), moves)
+        return self._finish(halfway, max(steps // _STEPS_A_SURVEY, 2), moves)
 
     def _warm_up(self, moves: bool) -> None:
         """Find a point near the data and steps of the right length, with the untrained features."""
