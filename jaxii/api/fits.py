@@ -74,7 +74,7 @@ def estimate(
         weighting: How to weight the gaps between the statistics: `"optimal"` (by the inverse of
             their covariance), `"diagonal"`, `"identity"` or a matrix. Not for `metric="lr"`.
         simulations: S, the number of simulated samples in the last stage of the search. The default
-            is 20 to 300, fewer for larger samples.
+            is 20 to 300, fewer for larger samples, and as few as 10 for a learned score.
         smoothing: λ in the last stage, in units of utility. The default is about 0.25/√rows,
             times the spread of each utility's shocks.
         schedule: A list of `Stage`s. The default starts with few simulations and a wide λ.

@@ -91,6 +91,8 @@ class PlainModel(CellMeans):
         chosen = np.flatnonzero(kept)[: max(min(wanted, groups // 2), 1)]
         labels = Labels.plain([names[place] for place in chosen])
         own = tuple(pairs[place] for place in chosen)
+        spare = (len(pairs) - 1 - chosen[-1]) // cuts.shape[1]  # The shares come last.
+        cuts = cuts[: max(len(cuts) - spare, 0)]
         return cls(labels, known, covariates, sampler.names, scales, cuts, own, spans)
 
     def values(self, outcomes: Array) -> Array:
@@ -134,8 +136,8 @@ def _factors(
         for first, last in spans
     ]
     ones = xp.ones_like(levels[..., :1])
-    above = (present[..., None, :] * (outcomes[..., None, :] > cuts)).reshape(*own.shape[:-1], -1)
-    return xp.concatenate([ones, own, covariates, covariates**2 - 1, *past, above], -1)
+    above = [present * (outcomes > row) for row in cuts]
+    return xp.concatenate([ones, own, covariates, covariates**2 - 1, *past, *above], -1)
 
 
 def _candidates(

@@ -71,15 +71,16 @@ class Trainer:
         point: np.ndarray,
         sizes: np.ndarray,
         seed: int,
+        bar: Bar,
     ):
         self.sampler, self.encoding, random = sampler, encoding, np.random.default_rng(seed)
         self.near = Neighbourhood(sampler, covariates, point, np.diag(DISTANCE * sizes), random)
-        self.emphasis, self.surveyed = np.ones(len(point)), _SURVEY_BATCHES
+        self.emphasis, self.surveyed, self.bar = np.ones(len(point)), _SURVEY_BATCHES, bar
         inputs = jax.eval_shape(encoding, *self.near.data[:3])[0].shape[-1]
         counts = len(sampler.names), covariates.shape[-1], len(point)
         self.network = Network(inputs, *counts, sampler.histories, random)
 
-    def run(self, steps: int, moves: bool, bar: Bar) -> Training:
+    def run(self, steps: int, moves: bool) -> Training:
         """Take about so many `steps` of training. Unless it `moves`, the point stays as it is."""
         self.surveyed = int(np.clip(steps // 36, 10, _SURVEY_BATCHES))
         pools = math.ceil(steps / _ROUNDS / _POOL_BATCHES)
@@ -88,29 +89,27 @@ class Trainer:
         rates = rates.reshape(_ROUNDS, pools, -1)
         state = compiling.call(criterion.begin, self.network)
         # The descent compiles on another core during the warm-up.
-        pool = self.near.pools(1, rates.shape[-1], 2)[0]
+        pool = self._pools(1, rates.shape[-1], 2)[0]
         arguments = self.network, state, pool, rates[0, 0], self.emphasis
         kernels = compiling.Kernels(compiling.stack([self.encoding]))
         kernels.compile(criterion.descend).ahead(*compiling.repeat(arguments, 1))
-        bar.set_postfix_str("preparing to learn the score")
+        self.bar.set_postfix_str("preparing to learn the score")
         self._warm_up(moves)
         for number in range(_ROUNDS):
-            bar.set_postfix_str(f"learning the score, {number / _ROUNDS:.0%}", refresh=False)
+            self.bar.set_postfix_str(f"learning the score, {number / _ROUNDS:.0%}", refresh=False)
             if 0 < number < _HALFWAY or (moves and number in _LATE_MOVES):
                 self._follow(moves, rescales=number < _HALFWAY)
             if number == _HALFWAY:
                 halfway = self.network
             for own in rates[number]:
-                made = self.sampler.made
                 state = self._descend(state, own, _SHORT ** min(number / _HALFWAY, 1))
-                bar.update(self.sampler.made - made)
-        bar.set_postfix_str("solving the last layer")
+        self.bar.set_postfix_str("solving the last layer")
         return self._finish(halfway, max(steps // _STEPS_A_SURVEY, 2), moves)
 
     def _warm_up(self, moves: bool) -> None:
         """Find a point near the data and steps of the right length, with the untrained features."""
         for _ in range(_MOST_WARM_UPS):
-            survey, blank = self._survey(self._fresh(2)), 0 * self.network.head
+            survey, blank = self._survey(self.network, self._fresh(2)), 0 * self.network.head
             outputs = survey.through(survey.improved(blank, 1e-3))
             left = self._move(outputs, _UNTRAINED_DAMPING) if moves else 0.0
             change = self._rescale(outputs)
@@ -121,7 +120,7 @@ class Trainer:
 
     def _follow(self, moves: bool, rescales: bool) -> None:
         """Move the point toward the data, and size the steps, by what the network knows so far."""
-        head, survey = self.network.head, self._survey(self._fresh(2))
+        head, survey = self.network.head, self._survey(self.network, self._fresh(2))
         outputs = survey.through(survey.improved(head, 0.01))
         if moves:
             self._move(outputs, _DAMPING)
@@ -138,7 +137,7 @@ class Trainer:
         def average(*each: np.ndarray) -> np.ndarray:
             return np.mean(each, 0).astype(each[0].dtype)
 
-        copies = parallel.spread(copy, self.near.pools(_COPIES, len(rates), 2, share))
+        copies = parallel.spread(copy, self._pools(_COPIES, len(rates), 2, share))
         self.network, averaged = jax.tree.map(average, *copies)
         return averaged
 
@@ -150,8 +149,7 @@ class Trainer:
         """
         pools, found = self._fresh(_LAST_POOLS, _SHORT), []
         for network in (halfway, self.network):
-            self.network = network
-            fitting, held = self._survey(pools[::2]), self._survey(pools[1::2])
+            fitting, held = self._survey(network, pools[::2]), self._survey(network, pools[1::2])
             precision = held.through(fitting.best(network.head)).precision
             found.append((precision, network, Survey.joined([fitting, held])))
         most, self.network, survey = max(found, key=lambda one: one[0])
@@ -162,7 +160,8 @@ class Trainer:
                 target = np.mean(points, 0) + near.steps @ move / max(np.linalg.norm(move), 1)
                 near.move(target - near.point)
             pools = self._fresh(_LAST_POOLS, _SHORT)
-            survey, points = Survey.joined([survey, self._survey(pools)]), [*points, near.point]
+            survey = Survey.joined([survey, self._survey(self.network, pools)])
+            points.append(near.point)
         self._set_head(survey.best(self.network.head))
         distances, gain = DISTANCE * np.linalg.inv(near.steps), 1 - np.exp(found[0][0] - most)
         return Training(self.network, np.mean(points, 0), distances, float(gain), _ranges(pools))
@@ -194,10 +193,15 @@ class Trainer:
         return change
 
     def _fresh(self, count: int, share: float = 1.0) -> list[Pool]:
-        return self.near.pools(count, self.surveyed, 3, share)
+        return self._pools(count, self.surveyed, 3, share)
 
-    def _survey(self, pools: list[Pool]) -> Survey:
-        measure = functools.partial(compiling.call, criterion.measure, self.encoding, self.network)
+    def _pools(self, count: int, batches: int, sides: int, share: float = 1.0) -> list[Pool]:
+        before, pools = self.sampler.made, self.near.pools(count, batches, sides, share)
+        self.bar.update(self.sampler.made - before)
+        return pools
+
+    def _survey(self, network: Network, pools: list[Pool]) -> Survey:
+        measure = functools.partial(compiling.call, criterion.measure, self.encoding, network)
         parts = zip(*parallel.spread(measure, pools), strict=True)
         return Survey(*(np.array(part, float) for part in parts))
 

@@ -84,8 +84,8 @@ def learn(design: Kind, seed: Seed, bar: Bar, moves: bool = True) -> tuple[Kind,
     encoding = Encoding.of(sampler, scales, columns, point, _is_exact(options))
     sizes = _errors(criterion, point) * math.sqrt(units)
     number = keys.integer(seed, keys.Purpose.TRAINING)
-    trainer = training.Trainer(sampler, encoding, columns, point, sizes, number)
-    done = trainer.run(asked.steps, moves, bar)
+    trainer = training.Trainer(sampler, encoding, columns, point, sizes, number, bar)
+    done = trainer.run(asked.steps, moves)
 
     trained = Trained(done.network, encoding, covariates, done.distances.T)
     members = [trained if member is asked else member for member in design.members]
