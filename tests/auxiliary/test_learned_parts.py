@@ -98,3 +98,15 @@ def test_one_outcome_with_no_covariates_still_has_more_plain_moments_than_parame
     cuts = [float(name.removeprefix("y > ")) for name in names if ">" in name]
     assert len(names) > 6 and len(set(cuts)) == len(cuts)
     assert (frame.y > cuts[0]).mean() == pytest.approx(0.5, abs=0.1 if rounded else 0.001)
+
+
+def test_the_plain_moments_of_a_few_short_series_tie_them_together():
+    def simulate(params, draws, data, smooth):
+        return dict.fromkeys("uvw", params["s"] * draws)
+
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 3)), columns=list("uvw"))
+    model = on_observed(
+        jaxii.Model(simulate, normal, {"s": 1.0}), jaxii.TimeSeries(frame), None, None
+    )
+    names = PlainModel.of(Sampler.of(model)).labels.names
+    assert {"u × v", "u × w", "v × w", "w × lag(w, 1)"} <= set(names)

@@ -85,6 +85,8 @@ class PlainModel(CellMeans):
         values = np.stack([rows[:, one] * rows[:, other] for one, other in pairs])
         kept = linalg.independent(np.atleast_2d(np.cov(values)), 1e-3, np.ptp(values, axis=1) > 0)
         groups = used.any(0).sum() if units > 1 else periods
+        if units == 1 and sampler.histories:  # Several series need moments that tie them together.
+            groups *= len(sampler.names)
         if (cluster := sampler.structural.reader.cluster) is not None:
             groups = len(sampler.structural.reader.table.identify(cluster)[1])
         wanted = max(min(groups // _UNITS_EACH, _MOST, kept[: -cuts.size].sum()), needed)
@@ -158,8 +160,8 @@ def _candidates(
     )
     pairs = [(y, 0) for y in (*level, *size)]
     pairs += [(y, x) for x in linear for y in level]
-    pairs += [pair for own in past for pair in zip((*level, *size), own, strict=True)]
     pairs += itertools.combinations(level, 2)
+    pairs += [pair for own in past for pair in zip((*level, *size), own, strict=True)]
     pairs += [(y, x) for y in level for x in (past[0] if past else ()) if x != past[0][y - 1]]
     pairs += [*zip(size, level, strict=True), *zip(size, size, strict=True)]
     pairs += [(y, x) for own in past[:1] for y, x in zip(size, own, strict=False)]

@@ -14,7 +14,7 @@ from jaxii.auxiliary.learned import pools
 from jaxii.auxiliary.learned.inputs import Covariates, Encoding, Scales
 from jaxii.auxiliary.learned.sampler import Sampler
 from jaxii.auxiliary.learned.score import Learned, Trained
-from jaxii.errors import EstimationWarning, OptionError, SimulationWarning
+from jaxii.errors import EstimationWarning, SimulationWarning
 from jaxii.estimators.indirect import (
     differences,
     external,
@@ -26,6 +26,7 @@ from jaxii.estimators.indirect import (
 )
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
+from jaxii.estimators.indirect.first_estimate import first_estimate
 from jaxii.estimators.indirect.options import Options, Stage
 from jaxii.estimators.record import Record
 from jaxii.inference.covariance import Covariance
@@ -76,7 +77,7 @@ def learn(design: Kind, seed: Seed, bar: Bar, moves: bool = True) -> tuple[Kind,
     plain = _with_plain(design, Stage(_PILOT), design.covariance, options.search)
     criterion = schedule.begin(plain, schedule.streams([seed]), bar=bar, ahead=True)
     start = preflight.check_start(criterion)
-    point, notes = _first_estimate(criterion, start, units) if moves else (start, ())
+    point, notes = first_estimate(criterion, start, units) if moves else (start, ())
 
     scales = Scales.of(sampler)
     covariates = Covariates.of(sampler, scales, point)
@@ -156,29 +157,6 @@ def _with_plain(
     return plain.by_differences()
 
 
-def _first_estimate(
-    criterion: Criterion, start: np.ndarray, units: int
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The start values, unless the plain moments fit far better elsewhere.
-
-    Where much misfit remains, the model is wrong, and their optimum need not be near the score's.
-    """
-    stage, searched = criterion.design.stages[-1], criterion.options.search is not None
-    if criterion.initial.kept.sum() < len(start):
-        if searched:
-            raise OptionError(
-                "search= looks with plain moments, and these data have fewer of them than "
-                "parameters. Stack more statistics with Learned(), or leave search= out."
-            )
-        return start, ()
-    criterion, found = revision.estimate(criterion, start, diagnose=False)
-    point = np.where(found.on_bound[0], 0.9 * found.point[0] + 0.1 * start, found.point[0])
-    before, after = (2 * criterion.local(at[None], stage).value[0] for at in (start, point))
-    if searched or before - after > max(10 + 3 * len(start), units / 2, after):
-        return point, found.notes if searched else ()
-    return start, ()
-
-
 def _errors(criterion: Criterion, point: np.ndarray) -> np.ndarray:
     """Each parameter's standard error from the plain moments, if the others were known."""
     stage, variance = criterion.design.stages[-1], criterion.variance
@@ -216,7 +194,7 @@ def _plain_match(design: Design, point: np.ndarray, seed: Seed) -> Match:
     """How the plain moments match after one Newton step from `point` toward their own optimum."""
     count = 2 * _PILOT if design.external else min(_affordable(design), _TESTING)
     # A series' moments with its own past are so nearly collinear that HAC is no guide to them.
-    simulated = design.validates and design.covariance.serial and design.mimics
+    simulated = design.covariance.serial and design.mimics
     covariance = "simulation" if simulated else design.estimator.covariance
     plain = _with_plain(design, Stage(count, steps=0), covariance)
     criterion = schedule.begin(plain, schedule.streams([seed]))

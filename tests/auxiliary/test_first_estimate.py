@@ -1,0 +1,95 @@
+"""Getting from rough start values to near the data, before any score is learned."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.signal
+import statsmodels.api as sm
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit
+
+import jaxii
+from jaxii.estimators.indirect import learning, schedule
+from jaxii.estimators.indirect.estimator import Indirect
+from jaxii.estimators.indirect.first_estimate import first_estimate
+from jaxii.estimators.indirect.options import Stage
+from jaxii.solvers.approach import Statistics, approach
+
+UNBOUNDED = np.full(3, -np.inf), np.full(3, np.inf)
+
+
+def matching(binding, truth, error):
+    target = binding(np.array(truth))
+    return Statistics(lambda point: (binding(point) - target) / error, np.eye(len(target)), 1000)
+
+
+@given(st.floats(-300, 300), st.floats(-2, 2), st.floats(-2, 2))
+@settings(max_examples=40, deadline=None, derandomize=True)
+def test_a_distant_level_carries_off_neither_a_log_variance_nor_a_logit(level, log, logit):
+    def binding(point):
+        offset, variance, share = point[0] - level, np.exp(point[1]), expit(point[2])
+        return np.arcsinh([offset, offset**2 + variance, offset + 3 * share])
+
+    truth = level, log, logit
+    found = approach(matching(binding, truth, 0.002), np.zeros(3), UNBOUNDED)
+    np.testing.assert_allclose(found, truth, atol=0.2)
+
+
+def test_an_idle_parameter_stays_and_no_step_passes_a_bound_or_a_failure():
+    seen = []
+
+    def binding(point):
+        seen.append(point[0])
+        return np.array([point[0], point[1] if point[1] < 3 else np.nan, 0.0])
+
+    statistics = matching(binding, [-5.0, 2.5, 7.0], 0.01)
+    bounds = np.array([0.0, -np.inf, -np.inf]), UNBOUNDED[1]
+    found = approach(statistics, np.array([1.0, 0.0, 4.0]), bounds)
+    assert min(seen[1:]) > 0 and found[0] < 0.1
+    assert 0 < found[1] < 3 and found[2] == 4
+
+
+def first(model, data, units):
+    design = Indirect(auxiliary=jaxii.Learned()).set_up(model, data)
+    plain = learning._with_plain(design, Stage(10), design.covariance)
+    return first_estimate(schedule.begin(plain, schedule.streams([0])), design.start, units)[0]
+
+
+def pair(key, data):
+    return jax.random.normal(key, (2, *data.shape))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noisy_autoregression_in_logs_ends_near_the_kalman_filter(seed):
+    def simulate(params, draws, data, smooth):
+        rho, shocks = jnp.tanh(params["rho"]), jnp.exp(params["shock"]) * draws[0]
+        state = jax.lax.scan(lambda x, e: (rho * x + e,) * 2, 0.0, shocks)[1]
+        return {"y": params["mean"] + state + jnp.exp(params["noise"]) * draws[1]}
+
+    shocks, noise = np.random.default_rng(seed).normal(0, 4, size=(2, 1000))
+    y = 50 + scipy.signal.lfilter([1], [1, -0.8], shocks) + noise
+    model = jaxii.Model(simulate, pair, {"mean": 0.0, "rho": 0.3, "shock": 0.0, "noise": 0.0})
+    mean, rho, *logs = first(model, jaxii.TimeSeries(pd.DataFrame({"y": y})), 10)
+    best = sm.tsa.UnobservedComponents(y - y.mean(), irregular=True, autoregressive=1).fit(disp=0)
+    found = [*np.exp(2 * np.array(logs[::-1])), np.tanh(rho)]
+    # The training covers a few standard errors of one of the ten windows.
+    np.testing.assert_array_less(np.abs(found - best.params) / best.bse, 2 * np.sqrt(10))
+    assert mean == pytest.approx(y.mean(), abs=2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_wages_in_dollars_end_near_least_squares_on_their_logs(seed):
+    def simulate(params, draws, data, smooth):
+        mean = params["a"] + params["b"] * data["age"] + params["c"] * data["age"] ** 2
+        return {"wage": jnp.exp(mean + jnp.exp(params["log_s"]) * draws[0])}
+
+    age = 20.0 + np.arange(2000) % 45
+    logs = 8 + 0.08 * age - 0.0008 * age**2 + np.random.default_rng(seed).normal(0, 0.5, 2000)
+    model = jaxii.Model(simulate, pair, dict.fromkeys(["a", "b", "c", "log_s"], 0.0))
+    *slopes, log_s = first(model, jaxii.Table({"age": age, "wage": np.exp(logs)}), 2000)
+    terms = np.vander(age, 3, increasing=True)
+    np.testing.assert_allclose(terms @ slopes, sm.OLS(logs, terms).fit().fittedvalues, atol=0.25)
+    assert np.exp(log_s) == pytest.approx(0.5, abs=0.1)
