@@ -171,10 +171,7 @@ def review(lesson: Lesson, made: Record, seed: Seed) -> tuple[Record, list[Estim
     design, notes, test = lesson.plain, list(lesson.notes), None
     point, warnings = made.values[design.space.free], _beyond_the_simulations(lesson)
     if np.linalg.norm(lesson.distances @ (point - lesson.point)) > _FAR:
-        warnings.append(SimulationWarning(
-            "The estimates lie far from where the score was learned, so they may be less precise "
-            "than they could be. Estimate again with start=fit.params."
-        ))  # fmt: skip
+        warnings.append(_far_from_the_lesson(lesson, point))
     elif lesson.gain > _UNSETTLED:
         notes.append("It had not settled: more steps in Learned(steps=) may give smaller errors.")
     if len(design.members) == 1 and len(design.names) > len(point) and np.isfinite(made.gap):
@@ -188,6 +185,18 @@ def review(lesson: Lesson, made: Record, seed: Seed) -> tuple[Record, list[Estim
     told = (*made.warnings, *map(str, warnings))
     made = dataclasses.replace(made, notes=(*notes, *made.notes), warnings=told, test=test)
     return made, warnings
+
+
+def _far_from_the_lesson(lesson: Lesson, point: np.ndarray) -> EstimationWarning:
+    errors = np.linalg.norm(np.linalg.inv(lesson.distances), axis=1)
+    worst = np.argmax(np.abs(point - lesson.point) / errors)
+    return SimulationWarning(
+        f"The estimates lie far from where the score was learned, above all "
+        f"{lesson.plain.space.free_labels[worst]!r} ({point[worst]:.4g} against "
+        f"{lesson.point[worst]:.4g}), so they may be less precise than they could be. Estimate "
+        "again with start=fit.params. If it has run off to where it has no effect, as a log "
+        "variance does when the data want none, hold it with fixed=."
+    )
 
 
 def _plain_match(design: Design, point: np.ndarray, seed: Seed) -> Match:
