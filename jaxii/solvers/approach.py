@@ -15,10 +15,8 @@ from jaxii.numerics import linalg
 from jaxii.solvers.gauss_newton import Box, box_around
 
 _ROUNDS, _TRIALS, _STALLS = 40, 4, 2
-_RUNGS, _RATIO = (
-    8,
-    -3.0,
-)  # Each probe of a parameter is longer than the last, and on the other side.
+_RUNGS = 8  # probes of a parameter, up or down from its last reach
+_RATIO = -3.0  # Each is longer than the one below it, and on the other side.
 _BEND = 0.5  # the share by which two probes' slopes may differ
 _FAINT = 0.5  # standard errors: an effect too small to show its shape
 _DAMPING, _LEAST_DAMPING = 0.01, 2.0  # as a share of the misfit, and in χ²
