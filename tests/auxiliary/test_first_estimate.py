@@ -10,6 +10,7 @@ import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
+from support import LINEAR, linear_frame
 
 import jaxii
 from jaxii.estimators.indirect import learning, schedule
@@ -52,9 +53,9 @@ def test_an_idle_parameter_stays_and_no_step_passes_a_bound_or_a_failure():
     assert 0 < found[1] < 3 and found[2] == 4
 
 
-def first(model, data, units):
+def first(model, data, units, search=None):
     design = Indirect(auxiliary=jaxii.Learned()).set_up(model, data)
-    plain = learning._with_plain(design, Stage(10), design.covariance)
+    plain = learning._with_plain(design, Stage(10), design.covariance, search)
     return first_estimate(schedule.begin(plain, schedule.streams([0])), design.start, units)[0]
 
 
@@ -62,8 +63,8 @@ def pair(key, data):
     return jax.random.normal(key, (2, *data.shape))
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_noisy_autoregression_in_logs_ends_near_the_kalman_filter(seed):
+@pytest.mark.parametrize(("seed", "search"), [(0, None), (1, None), (2, None), (0, 32), (1, 32)])
+def test_a_noisy_autoregression_in_logs_ends_near_the_kalman_filter(seed, search):
     def simulate(params, draws, data, smooth):
         rho, shocks = jnp.tanh(params["rho"]), jnp.exp(params["shock"]) * draws[0]
         state = jax.lax.scan(lambda x, e: (rho * x + e,) * 2, 0.0, shocks)[1]
@@ -72,7 +73,7 @@ def test_a_noisy_autoregression_in_logs_ends_near_the_kalman_filter(seed):
     shocks, noise = np.random.default_rng(seed).normal(0, 4, size=(2, 1000))
     y = 50 + scipy.signal.lfilter([1], [1, -0.8], shocks) + noise
     model = jaxii.Model(simulate, pair, {"mean": 0.0, "rho": 0.3, "shock": 0.0, "noise": 0.0})
-    mean, rho, *logs = first(model, jaxii.TimeSeries(pd.DataFrame({"y": y})), 10)
+    mean, rho, *logs = first(model, jaxii.TimeSeries(pd.DataFrame({"y": y})), 10, search)
     best = sm.tsa.UnobservedComponents(y - y.mean(), irregular=True, autoregressive=1).fit(disp=0)
     found = [*np.exp(2 * np.array(logs[::-1])), np.tanh(rho)]
     # The training covers a few standard errors of one of the ten windows.
@@ -93,3 +94,12 @@ def test_wages_in_dollars_end_near_least_squares_on_their_logs(seed):
     terms = np.vander(age, 3, increasing=True)
     np.testing.assert_allclose(terms @ slopes, sm.OLS(logs, terms).fit().fittedvalues, atol=0.25)
     assert np.exp(log_s) == pytest.approx(0.5, abs=0.1)
+
+
+def test_the_estimate_furthest_from_the_training_is_named_whatever_its_units():
+    design = Indirect(auxiliary=jaxii.Learned()).set_up(LINEAR, jaxii.Table(linear_frame()))
+    labels, point = design.space.free_labels, design.start
+    errors = np.where(np.arange(len(point)) == 1, 0.01, 10.0)
+    lesson = learning.Lesson(design, point, np.diag(1 / errors), 0.0, np.zeros((2, 1)), ())
+    moved = point + errors * np.where(errors < 1, 5, 2)
+    assert f"above all {labels[1]!r}" in str(learning._far_from_the_lesson(lesson, moved))

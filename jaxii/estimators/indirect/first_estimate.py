@@ -18,16 +18,14 @@ def first_estimate(
     Where much misfit remains, the model is wrong, and their optimum need not be near the score's.
     """
     count, bounds = criterion.initial.kept.sum(), criterion.design.space.bounds
+    statistics, chance = _statistics(criterion), 10 + 3 * len(start)
     if criterion.options.search is not None:
         if count < len(start):
             raise OptionError(
                 "search= looks with plain moments, and these data have fewer of them than "
                 "parameters. Stack more statistics with Learned(), or leave search= out."
             )
-        found = revision.estimate(criterion, start, diagnose=False)[1]
-        inside = np.where(found.on_bound, 0.9 * found.point + 0.1 * start, found.point)
-        return inside[0], found.notes
-    statistics, chance = _statistics(criterion), 10 + 3 * len(start)
+        return _descended(criterion, statistics, start)
     worthwhile = max(chance, units / 2)  # The training itself closes a smaller gap.
 
     def better(point: np.ndarray, than: np.ndarray, least: float) -> bool:
@@ -39,7 +37,7 @@ def first_estimate(
     point = approach(statistics, start, bounds)
     origins = [start] if (point == start).all() else [start, point]
     while origins and statistics.misfit(point) > 10 + 3 * count:
-        further = approach(statistics, _descended(criterion, origins.pop()), bounds)
+        further = _descended(criterion, statistics, origins.pop())[0]
         if better(further, point, chance):
             point = further
             origins.append(further)
@@ -58,14 +56,18 @@ def _statistics(criterion: Criterion) -> Statistics:
     return Statistics(misses, omega / np.outer(errors, errors), design.groups)
 
 
-def _descended(criterion: Criterion, start: np.ndarray) -> np.ndarray:
+def _descended(
+    criterion: Criterion, statistics: Statistics, start: np.ndarray
+) -> tuple[np.ndarray, tuple[str, ...]]:
     """Where the usual descent ends, which is bolder than `approach` and follows narrow valleys.
 
-    A parameter that it carries to a bound, or to where it has no effect, goes back to its start.
+    A parameter that it carries to a bound, or to where it has no effect, goes back to its start
+    and approaches from there.
     """
     assert isinstance(criterion.engine, DifferenceEngine)
     criterion.engine.jacobian = None
     found = revision.estimate(criterion, start, diagnose=False)[1]
     sizes = np.linalg.norm(found.match.whitener @ found.match.jacobian, axis=-2)
     matters = sizes * np.abs(found.point - start) > 1
-    return np.asarray(np.where(matters & ~found.on_bound, found.point, start)[0])
+    point = np.where(matters & ~found.on_bound, found.point, start)[0]
+    return approach(statistics, point, criterion.design.space.bounds), found.notes
