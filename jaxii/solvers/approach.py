@@ -58,7 +58,7 @@ def approach(statistics: Statistics, start: np.ndarray, bounds: Box) -> np.ndarr
         whitener = statistics.whitener(np.square(misses).mean())
         residuals = functools.partial(_residuals, statistics, whitener, point, box)
         residual = whitener @ misses
-        if not (misfit := residual @ residual) > len(misses) or stalls == _STALLS:
+        if not (misfit := residual @ residual) > 0 or stalls == _STALLS:
             break
         probed = [_reach(residuals, residual, step) for step in np.diag(reaches)]
         reaches, effects = (np.stack(part, -1) for part in zip(*probed, strict=True))
