@@ -57,6 +57,7 @@ nav:
           - Port a NumPy simulator: how-to/port-numpy.md
           - Use a model from another package: how-to/outside-package.md
           - Come from estimagic: how-to/from-estimagic.md
+          - Estimate types and correlated shocks: how-to/constraints.md
           - Solve a dynamic model: how-to/solve.md
       - Your statistics:
           - Match quantiles, groups and fixed effects: how-to/statistics.md
@@ -82,7 +83,7 @@ nav:
           - How indirect inference works: indirect-inference.md
           - Choosing statistics and simulations: choosing.md
           - Discrete choices and derivatives: smoothing.md
-          - Criteria and standard errors: estimators.md
+          - The estimator: estimators.md
       - The software:
           - JAX for NumPy users: jax.md
           - Performance: performance.md

@@ -6,6 +6,7 @@ by four standard errors.
 """
 
 import argparse
+import dataclasses
 import itertools
 import warnings
 
@@ -19,6 +20,12 @@ from jaxii._backend import parallel
 from jaxii.inference.testing import chi_square_tail
 
 TESTS = "Wald", "score", "difference"
+RULES = {
+    "covariance": {"covariance": "sandwich", "j_test": "chi-square"},
+    "weights": {"weights": "data", "j_test": "chi-square"},
+    "interval": {"interval": "normal"},
+    "j_test": {"j_test": "chi-square"},
+}
 POWERED = 100  # Power is far from the nominal size, so about this many replications measure it.
 
 
@@ -245,13 +252,18 @@ def hard_designs():
     }
 
 
-def study(design, replications, seed=0, **options):
-    """Coverage for each parameter, the J test's size, and the number of failed replications."""
-    model, truth, data, auxiliary = design
+def study(design, replications, seed=0, without=None, **options):
+    """Coverage for each parameter, the J test's size, and the number of failed replications.
+
+    `without` names one of the `RULES` to take out of the plan. If it is not in it, this is None.
+    """
     with warnings.catch_warnings(action="ignore"):
-        found = jaxii.monte_carlo(
-            model, truth, data, auxiliary, replications=replications, seed=seed, **options
-        )
+        if without is not None:
+            plan = jaxii.monte_carlo(*design, replications=1, seed=seed, **options).plan
+            options["plan"] = dataclasses.replace(plan, **RULES[without])
+            if getattr(plan, without) == RULES[without][without]:
+                return None
+        found = jaxii.monte_carlo(*design, replications=replications, seed=seed, **options)
     table = found.summary()
     return table["coverage"], table["j_rejection"].iloc[0], len(found.failures)
 
@@ -273,7 +285,7 @@ def rejections(design, simulations, replications, seed=0):
         for label, null in list(nulls.items())[: 2 if number < POWERED else 1]:
             _, rise, score, *_ = restricted.at(0, null)
             wald = ((found.params[name] - null) / found.se[name]) ** 2
-            for test, statistic in zip(TESTS, (wald, score[0], rise[0]), strict=True):
+            for test, statistic in zip(TESTS, (wald, score, rise), strict=True):
                 row[label, test] = chi_square_tail(statistic, 1) < 0.05
         return row
 
@@ -294,13 +306,16 @@ def main():
     parser.add_argument("--replications", type=int, default=1000)
     parser.add_argument("--design", choices=[*designs(), *hard_designs()], action="append")
     parser.add_argument("--simulations", type=int, nargs="+", default=[1, 50], metavar="S")
+    parser.add_argument("--without", choices=RULES, help="a rule to leave out of the hard designs")
+    parser.add_argument("--plan", choices=["each"], help="let each replication choose its plan")
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--tests", action="store_true", help="the tests of one parameter instead")
     arguments = parser.parse_args()
     chosen = {k: v for k, v in designs().items() if k in (arguments.design or [k])}
     if arguments.tests:
         print(f"| Design | S | {' | '.join(TESTS)} | Power |\n|{'---|' * 6}")
         for (name, design), count in itertools.product(chosen.items(), arguments.simulations):
-            rates = rejections(design, count, arguments.replications)
+            rates = rejections(design, count, arguments.replications, arguments.seed)
             sizes = [shown(rates["size", test], 0.05) for test in TESTS]
             power = ", ".join(f"{100 * rates['power', test]:.0f}" for test in TESTS)
             print(row(name, count, *sizes, power), flush=True)
@@ -309,13 +324,15 @@ def main():
     for name, design in chosen.items():
         for metric, count in itertools.product(("wald", "lr", "lm"), arguments.simulations):
             rates, size, failed = study(
-                design, arguments.replications, metric=metric, simulations=count
+                design, arguments.replications, arguments.seed, metric=metric, simulations=count
             )
             covered = ", ".join(shown(rate, 0.95) for rate in rates)
             print(row(name, metric, count, covered, shown(size, 0.05), failed), flush=True)
     for name, design in hard_designs().items():
-        if name in (arguments.design or [name]):
-            rates, size, failed = study(design, arguments.replications)
+        options = arguments.replications, arguments.seed, arguments.without
+        wanted = name in (arguments.design or [name])
+        if wanted and (found := study(design, *options, plan=arguments.plan)):
+            rates, size, failed = found
             covered = ", ".join(shown(rate, 0.95) for rate in rates)
             print(row(name, "wald", "default", covered, shown(size, 0.05), failed), flush=True)
 

@@ -32,7 +32,7 @@ from jaxii.errors import (
     SimulationWarning,
     StorageError,
 )
-from jaxii.estimators.indirect.options import Stage
+from jaxii.estimators.indirect.plan import Stage
 from jaxii.estimators.indirect.problem import Problem
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import Panel, Table, TimeSeries
@@ -53,7 +53,7 @@ from jaxii import auctions, dynamic, models
 
 _settings.on_import()
 
-__version__ = "0.2.0"
+__version__ = _settings.VERSION
 __all__ = [
     "GARCH",
     "OLS",

@@ -9,6 +9,7 @@ import jax
 import jaxlib
 import numpy as np
 
+VERSION = "0.3.0"
 SWITCH = "JAXII_REWRITES"
 # These releases hand reductions to a library that gets some wrong (jax issues 39103 and 39257).
 # pyproject.toml excludes them. If one is installed all the same, that pass is turned off.

@@ -191,6 +191,10 @@ def warn(category: type[EstimationWarning], text: str) -> None:
         warnings.warn(text, category, stacklevel=depth)
 
 
+class Unsaid(str):
+    """A default that can be told from the same word written out."""
+
+
 def counted(number: int, noun: str) -> str:
     """Such as "1 step" or "2 steps"."""
     return f"{number} {noun}{'' if number == 1 else 's'}"

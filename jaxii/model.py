@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from jaxii.errors import ModelError, listing, spelled
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table
-from jaxii.params import Param, Params, Values, declare
+from jaxii.params import Inequalities, Params, Values, declare
 from jaxii.smoothing import Smooth
 
 
@@ -97,6 +97,10 @@ class AbstractModel(eqx.Module):
         """For each outcome that is seen only where a 0/1 outcome is 1, that 0/1 outcome."""
         return {}
 
+    def inequalities(self) -> Inequalities | None:
+        """A function of the parameter dict whose values must be zero or more, or None."""
+        return None
+
     def solve_model(self, params: Params, data: Sample) -> Mapping[str, PyTree]:
         """What depends on the parameters and on no draw, such as policy functions.
 
@@ -144,6 +148,8 @@ class Model(AbstractModel):
             parameter value, and `simulate` finds its entries in `params`.
         observed_if: Such as `{"wage": "works"}`, when the model explains why an outcome is
             missing. `simulate` then returns the wage of everyone.
+        constraints: `constraints(params)` returns numbers that must be zero or more, such as a
+            condition for determinacy. The start must meet them, and the search keeps to them.
 
     Examples:
         `draw` makes the random shocks, and `simulate` turns them into outcomes. They are apart so
@@ -176,17 +182,21 @@ class Model(AbstractModel):
         solve: Callable[..., Mapping[str, PyTree]] | None = None,
         *,
         observed_if: Mapping[str, str] | None = None,
+        constraints: Inequalities | None = None,
     ):
         if not callable(simulate) or not (draw is None or callable(draw)):
             raise ModelError("Call jaxii.Model(simulate, draw, params) with two functions.")
         if not (solve is None or callable(solve)):
             raise ModelError(f"solve= takes a function solve(params, data), not {solve!r}.")
         self._simulate, self._draw, self._solve = simulate, draw, solve
-        self._params = Declared(declare(params))
+        self._params = Declared(params, constraints)
         self._observed_if = tuple((observed_if or {}).items())
 
     def parameters(self, table: Table) -> Values:
         return dict(self._params.by_name)
+
+    def inequalities(self) -> Inequalities | None:
+        return self._params.inequalities
 
     def draw(self, key: PRNGKeyArray, data: Sample) -> PyTree:
         return None if self._draw is None else self._draw(key, data)
@@ -202,10 +212,12 @@ class Model(AbstractModel):
 
 
 class Declared:
-    """Start values and bounds. They are no pytree, since they play no part in traced code."""
+    """Start values and limits. They are no pytree, since they play no part in traced code."""
 
-    def __init__(self, by_name: dict[str, Param]):
-        self.by_name = by_name
+    def __init__(self, params: Values, inequalities: Inequalities | None):
+        if not (inequalities is None or callable(inequalities)):
+            raise ModelError(f"constraints= takes a function of params, not {inequalities!r}.")
+        self.by_name, self.inequalities = declare(params), inequalities
 
     def __repr__(self) -> str:
         return listing(self.by_name)

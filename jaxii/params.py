@@ -1,26 +1,31 @@
 """Structural parameters: their declaration, and the flat vector that solvers work on."""
 
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxii import constraints
+from jaxii.constraints import Region
 from jaxii.errors import ModelError, listing, spelled, unknown
 
 Params = dict[str, Array]
 Values = Mapping[str, Any]
 Numbers = npt.ArrayLike
+Inequalities = Callable[[Params], PyTree]
 
 
 class Param(eqx.Module):
-    """A parameter with bounds, in natural units.
+    """A parameter with bounds or a constraint, in natural units.
 
     Args:
         start: The start value, a number or an array.
@@ -29,6 +34,9 @@ class Param(eqx.Module):
         fixed: True holds the parameter at `start`. An array of booleans holds some elements.
         se: The standard error of a fixed value that was calibrated elsewhere, independently of
             the data. It reaches the standard errors of the estimates.
+        constraint: `"simplex"` for shares that add to one, `"increasing"` for an ordered vector,
+            or `"covariance"` or `"correlation"` for such a matrix. The simulator is never called
+            outside it.
 
     Examples:
         The mean is held at 12.3, and the standard deviation is estimated but kept positive:
@@ -47,6 +55,7 @@ class Param(eqx.Module):
     upper: np.ndarray
     fixed: np.ndarray
     se: np.ndarray
+    constraint: str | None = eqx.field(static=True)
 
     @spelled
     def __init__(
@@ -56,7 +65,9 @@ class Param(eqx.Module):
         upper: Numbers | None = None,
         fixed: Numbers = False,
         se: Numbers | None = None,
+        constraint: str | None = None,
     ):
+        self.constraint = constraint
         try:
             self.start = np.array(start, dtype=float)
             shape = self.start.shape
@@ -73,15 +84,85 @@ class Param(eqx.Module):
             raise ModelError(
                 f"se={se!r} must be zero or more, and belongs to a parameter with fixed=True."
             )
+        if constraint is None:
+            return
+        if constraint not in constraints.KINDS:
+            raise ModelError(unknown("constraint", constraint, constraints.KINDS))
+        if not constraints.holds(constraint, self.start):
+            raise ModelError(
+                f"With constraint={constraint!r} the start must be "
+                f"{constraints.RULES[constraint]}, not {self.start.tolist()}."
+            )
+        if self.se.any():
+            raise ModelError("se= takes independent errors, which a constraint rules out.")
+        below, above = constraints.bounds(constraint, shape)
+        self.lower = np.maximum(np.maximum(self.lower, self.lower.T), below)
+        self.upper = np.minimum(np.minimum(self.upper, self.upper.T), above)
+        self.fixed = self.fixed | self.fixed.T
+        if constraint == "correlation":
+            np.fill_diagonal(self.fixed, True)
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Where each named parameter lies in the flat vector, and which elements are estimated."""
+    """Where each named parameter lies in the flat vector, and which elements are estimated.
+
+    Attributes:
+        free: The elements that the solver moves.
+        tied: Those that follow from others under a constraint, as the last of some shares does.
+        constraints: The name of each parameter that has a constraint, with its kind.
+    """
 
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
     free: tuple[int, ...]
+    tied: tuple[int, ...] = ()
+    constraints: tuple[tuple[str, str], ...] = ()
+
+    def estimating(self, estimated: np.ndarray) -> "Layout":
+        """The layout in which just the elements marked as `estimated` are free or tied."""
+        tied = tuple(self._ties(estimated))
+        free = tuple(index for index in np.flatnonzero(estimated).tolist() if index not in tied)
+        return dataclasses.replace(self, free=free, tied=tied)
+
+    @property
+    def estimated(self) -> np.ndarray:
+        """Which elements are free or tied."""
+        return np.isin(np.arange(sum(map(math.prod, self.shapes))), self.free + self.tied)
+
+    @property
+    def expansion(self) -> np.ndarray:
+        """The derivative of every element (rows) in each free one."""
+        matrix = np.zeros((len(self.estimated), len(self.free)))
+        matrix[list(self.free), range(len(self.free))] = 1
+        matrix[list(self.tied)] = self._formulas[1] @ matrix
+        return matrix
+
+    def constrained(self) -> Iterator[tuple[str, str, np.ndarray]]:
+        """Each constrained parameter's name, its kind, and its elements' places in its shape."""
+        kinds = dict(self.constraints)
+        for name, shape, place in self.slices():
+            if name in kinds:
+                yield name, kinds[name], np.arange(place.start, place.stop).reshape(shape)
+
+    def implied(self, vector: PyTree) -> PyTree:
+        """The tied elements, from the others in `vector`."""
+        intercepts, slopes = self._formulas
+        return intercepts + vector @ slopes.T
+
+    @functools.cached_property
+    def _formulas(self) -> tuple[np.ndarray, np.ndarray]:
+        ties, size = self._ties(self.estimated).values(), len(self.estimated)
+        return np.array([tie[0] for tie in ties]), np.reshape([tie[1] for tie in ties], (-1, size))
+
+    def _ties(self, estimated: np.ndarray) -> dict[int, tuple[float, np.ndarray]]:
+        found = {}
+        for _, kind, places in self.constrained():
+            for index, (intercept, own) in constraints.ties(kind, estimated[places]).items():
+                slopes = np.zeros(len(estimated))
+                slopes[places.ravel()] = own
+                found[int(places.flat[index])] = intercept, slopes
+        return found
 
     def slices(self) -> Iterator[tuple[str, tuple[int, ...], slice]]:
         """Each parameter's name, shape and place."""
@@ -107,47 +188,57 @@ class Layout:
         """The dict of parameters, with `free` in place of the estimated elements of `values`."""
         if len(self.free) == np.shape(values)[0]:
             return self.unpack(free)
-        merged = self.unpack(jnp.asarray(values).at[np.array(self.free, int)].set(free))
+        vector = jnp.asarray(values).at[np.array(self.free, int)].set(free)
+        if self.tied:
+            vector = vector.at[np.array(self.tied)].set(self.implied(vector))
+        merged = self.unpack(vector)
         # Taking a wholly fixed parameter from `values` spares it a tangent.
         for name, shape, place in self.slices():
-            if not any(place.start <= index < place.stop for index in self.free):
+            if not self.estimated[place].any():
                 merged[name] = jnp.asarray(values)[place].reshape(shape)
         return merged
 
 
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """All parameters of a model on the host: a layout, values, bounds and calibration errors."""
+    """All parameters of a model on the host: a layout, values, bounds and calibration errors.
+
+    Attributes:
+        sizes: Each element's declared start, or one if that is zero.
+        inequalities: The model's `constraints=`, if any.
+    """
 
     layout: Layout
     values: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     errors: np.ndarray
+    sizes: np.ndarray
+    inequalities: Inequalities | None = None
 
     @classmethod
-    def declare(cls, declared: Values) -> "Space":
+    def declare(cls, declared: Values, inequalities: Inequalities | None = None) -> "Space":
         """Flatten a dict of numbers, arrays and `Param`s."""
         params = declare(declared)
 
         def flat(field: str) -> np.ndarray:
             return np.concatenate([getattr(param, field).ravel() for param in params.values()])
 
-        layout = Layout(
-            tuple(params),
-            tuple(param.start.shape for param in params.values()),
-            tuple(np.flatnonzero(~flat("fixed")).tolist()),
-        )
-        return cls(layout, flat("start"), flat("lower"), flat("upper"), flat("se"))
+        shapes = tuple(param.start.shape for param in params.values())
+        kinds = tuple((name, one.constraint) for name, one in params.items() if one.constraint)
+        layout = Layout(tuple(params), shapes, (), (), kinds).estimating(~flat("fixed"))
+        start, lower, upper, errors = map(flat, ("start", "lower", "upper", "se"))
+        sizes = np.where(start != 0, np.abs(start), 1.0)
+        return cls(layout, start, lower, upper, errors, sizes, inequalities).assign(None)
 
     @property
     def free(self) -> np.ndarray:
-        """The positions of the estimated elements."""
+        """The positions of the elements that the solver moves."""
         return np.array(self.layout.free, dtype=int)
 
     @property
     def free_labels(self) -> list[str]:
-        """The names of the estimated elements."""
+        """Their names."""
         labels = self.layout.labels
         return [labels[index] for index in self.layout.free]
 
@@ -170,14 +261,30 @@ class Space:
                     f"Parameter {name!r} takes numbers of shape {shape}, not {value!r}."
                 ) from error
             given[place] = True
+        estimated = self.layout.estimated
+        for _, kind, own in self.layout.constrained():
+            vector[own] = constraints.completed(kind, vector[own], given[own], estimated[own])
+            given[own] |= given[own].T
         absent = [index for index in self.layout.free if not given[index]]
         if every and absent:
             raise ModelError(f"Give a value for {listing(labels[i] for i in absent)} as well.")
-        layout = dataclasses.replace(self.layout, free=tuple(absent)) if fix else self.layout
-        return Space(layout, vector, self.lower, self.upper, self.errors)
+        if not (fix and given.any()):
+            return dataclasses.replace(self, values=vector)
+        made = dataclasses.replace(
+            self, layout=self.layout.estimating(estimated & ~given), values=vector
+        )
+        # Holding one element may leave the others' start values outside a constraint.
+        inside = not len(made.free) or (made.region.slack(vector[made.free]) >= 0).all()
+        return made if inside else made.at(made.region.interior(vector[made.free]))
 
     def check(self) -> "Space":
-        """Refuse values that are not finite or lie outside their bounds."""
+        """Refuse values that are not finite, or lie outside their bounds or constraints."""
+        for name, kind, places in self.layout.constrained():
+            if not constraints.holds(kind, self.values[places]):
+                raise ModelError(
+                    f"Parameter {name!r} must be {constraints.RULES[kind]}, not "
+                    f"{self.values[places].tolist()}."
+                )
         rows = zip(self.layout.labels, self.values, self.lower, self.upper, strict=True)
         for label, value, lower, upper in rows:
             if not lower < upper:
@@ -190,15 +297,23 @@ class Space:
                     f"Parameter {label!r} is set to {value:g}, outside its bounds "
                     f"[{lower:g}, {upper:g}]. Give it a finite value between them."
                 )
+        for name, value in self._stated(self.values).items():
+            if not value >= 0:
+                raise ModelError(
+                    f"These parameter values break {name}, which is {value:g} and must be zero "
+                    "or more. Give values that meet it."
+                )
         return self
 
     def interior(self, free: np.ndarray) -> np.ndarray:
-        """Move free values that lie on a bound inside it: many models are undefined there."""
-        lower, upper = self.bounds
-        margin = 0.1 * np.minimum(upper - lower, 1.0)
-        return np.where(
-            free <= lower, lower + margin, np.where(free >= upper, upper - margin, free)
-        )
+        """Move free values that lie on a limit inside it: many models are undefined there."""
+        point = self.region.interior(free)
+        if not (inside := self.region.slack(point) > 0).all():
+            raise ModelError(
+                f"No values near the start lie strictly inside {self.region.names[inside.argmin()]}"
+                ". For an equality, write one parameter in terms of the others, or use fixed=."
+            )
+        return point
 
     def at(self, free: np.ndarray) -> "Space":
         """The same with other values of the estimated elements."""
@@ -206,14 +321,67 @@ class Space:
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper bounds of the estimated elements."""
+        """The lower and upper bounds of the free elements."""
         return self.lower[self.free], self.upper[self.free]
 
+    @functools.cached_property
+    def region(self) -> Region:
+        """Where the free elements may lie."""
+
+        def slack(free: np.ndarray) -> np.ndarray:
+            return np.array([value for _, value in self._slack(self.full(free))], float)
+
+        names = tuple(name for name, _ in self._slack(self.values))
+        return (
+            Region(*self.bounds, slack, self.sizes[self.free], names)
+            if names
+            else Region(*self.bounds)
+        )
+
     def full(self, free: np.ndarray) -> np.ndarray:
-        """The vector of all elements, with `free` in the estimated places."""
+        """The vector of all elements, with `free` in its places."""
         vector = np.tile(self.values, (*free.shape[:-1], 1))
         vector[..., self.free] = free
+        if self.layout.tied:
+            vector[..., list(self.layout.tied)] = self.layout.implied(vector)
         return vector
+
+    def _slack(self, vector: np.ndarray) -> Iterator[tuple[str, float]]:
+        """Each inequality, beyond the free elements' bounds, that the solver could break."""
+        estimated = self.layout.estimated
+        for name, kind, places in self.layout.constrained():
+            moving, title = estimated[places], f"the {kind} constraint of {name!r}"
+            if kind == "simplex":
+                last = places[moving][-1:] if moving.sum() > 1 else places[:0]
+                own = np.append(vector[last] - self.lower[last], self.upper[last] - vector[last])
+            else:
+                wanted = moving[1:] | moving[:-1] if kind == "increasing" else moving.any()
+                own = constraints.slack(kind, vector[places])[wanted].ravel()
+            yield from ((title, value) for value in own)
+        yield from self._stated(vector).items()
+
+    def _stated(self, vector: np.ndarray) -> dict[str, float]:
+        """The model's own inequalities, by a name for each."""
+        if self.inequalities is None:
+            return {}
+        params = self.layout.unpack(vector.copy())
+        try:
+            with np.errstate(all="ignore"):
+                found = self.inequalities(params)
+        except KeyError as error:
+            raise ModelError(
+                f"constraints=: {unknown('parameter', error.args[0], params)}"
+            ) from error
+        parts = [np.ravel(part) for part in jax.tree.leaves(found)]
+        if not parts or any(part.dtype.kind not in "fiu" for part in parts):
+            raise ModelError(
+                f"constraints= must return numbers that are zero or more where they are met, such "
+                f"as a - b for a >= b, not {found!r}."
+            )
+        values = np.concatenate(parts).tolist()
+        if len(values) == 1:
+            return {"constraints=": values[0]}
+        return {f"element {i} of constraints=": value for i, value in enumerate(values)}
 
 
 def declare(declared: Values) -> dict[str, Param]:

@@ -11,7 +11,7 @@ from jaxii._backend import digest
 from jaxii._backend.progress import Bar
 from jaxii._backend.random.keys import Seed
 from jaxii.errors import OptionError, quietly
-from jaxii.estimators.base import RELEASED_DEFAULTS, Estimator, Fit, Setup
+from jaxii.estimators.base import Estimator, Fit, Setup
 from jaxii.estimators.record import Record, Replication
 from jaxii.frames.reader import Traced
 from jaxii.frames.table import Table
@@ -51,12 +51,8 @@ class _Setup(Setup):
 
     def fit(self, seed: Seed, bar: Bar | None = None) -> Fit:
         options = {"start": self.estimator.first_values, **self.estimator.options}
-        token = RELEASED_DEFAULTS.set(self.estimator.released_defaults)
-        try:
-            with quietly():
-                result = self.estimator.function(self.model, self.data, seed=seed, **options)
-        finally:
-            RELEASED_DEFAULTS.reset(token)
+        with quietly():
+            result = self.estimator.function(self.model, self.data, seed=seed, **options)
         if not isinstance(result, Result):
             raise OptionError(f"estimator= must return a jaxii.Result, not {result!r}.")
         return result._live()

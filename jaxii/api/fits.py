@@ -15,7 +15,8 @@ from jaxii._backend.random.keys import Seed
 from jaxii.errors import OptionError, spelled, warn
 from jaxii.estimators.base import Estimator
 from jaxii.estimators.indirect.estimator import Indirect
-from jaxii.estimators.indirect.options import Optimizer, Stage, Weighting
+from jaxii.estimators.indirect.options import INDEPENDENT, OPTIMAL, WALD, Optimizer, Weighting
+from jaxii.estimators.indirect.plan import Plan, Stage
 from jaxii.estimators.sml import SimulatedLikelihood
 from jaxii.estimators.snlls.estimator import SimulatedLeastSquares
 from jaxii.frames.table import as_table
@@ -32,8 +33,8 @@ def estimate(
     data: object,
     auxiliary: object = None,
     *,
-    metric: str = "wald",
-    weighting: Weighting = "optimal",
+    metric: str = WALD,
+    weighting: Weighting = OPTIMAL,
     simulations: int | None = None,
     smoothing: float | None = None,
     schedule: Sequence[Stage] | None = None,
@@ -45,7 +46,7 @@ def estimate(
     covariance: Covariance | str | None = None,
     pooled: bool = False,
     extrapolate: bool | float = False,
-    sampling: str = "independent",
+    sampling: str = INDEPENDENT,
     batch_size: int | None = None,
     devices: str | Sequence[jax.Device] | None = None,
     jacobian: str = "auto",
@@ -54,6 +55,7 @@ def estimate(
     store: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     seed: Seed = 0,
+    plan: Plan | None = None,
 ) -> Result:
     """Estimate a structural model by indirect inference.
 
@@ -82,8 +84,8 @@ def estimate(
         fixed: Values by name at which to hold some parameters.
         weights: A column of sampling weights.
         cluster: A column of clusters. A panel is clustered by unit without it.
-        optimizer: An optax optimiser, such as `optax.adam(0.05)`. The default is a damped
-            Gauss-Newton method.
+        optimizer: An optax optimiser, such as `optax.adam(0.05)`. The default is a
+            Gauss-Newton method in a trust region.
         covariance: How to estimate the covariance of the statistics: a `Covariance`, or its kind.
             The default is `"parzen"` for a time series and `"independent"` otherwise. jaxii checks
             the default against simulated samples, and corrects it where it fails.
@@ -100,10 +102,12 @@ def estimate(
             the best few. A parameter with no bounds ranges over three times its start either side.
         executor: For an `ExternalModel`, a `concurrent.futures` executor or a Dask client over
             which to spread the simulations.
-        store: For an `ExternalModel`, a folder of finished evaluations, from which the same call
-            carries on if it is interrupted.
+        store: A folder of finished evaluations, from which the same call carries on if it is
+            interrupted.
         progress: Whether to show a bar. By default a long fit does, in a terminal or a notebook.
         seed: Determines the draws. The pair `(seed, r)` gives those of a study's replication r.
+        plan: The `.plan` of a fit or a study, to run that estimator with no checks. An option that
+            contradicts it is an error.
 
     Examples:
         A probit for whether a woman works. The statistics to match are the coefficients of a
@@ -147,8 +151,11 @@ def infer(
         raise OptionError(f"infer does not search, so {name}= does not apply.")
     space = structural.prepare(model, as_table(data))[1]
     space.assign(options.get("fixed"), fix=True).assign(params, every=True)
-    still = [Stage(None, steps=0)]
-    fit = estimate(model, data, auxiliary, start=params, schedule=still, **options)._live()
+    still: dict[str, Any] = {"schedule": [Stage(None, steps=0)]}
+    if isinstance(plan := options.get("plan"), Plan):
+        stages = (dataclasses.replace(plan.stages[-1], steps=0),)
+        still = {"plan": dataclasses.replace(plan, stages=stages, search=None)}
+    fit = estimate(model, data, auxiliary, start=params, **options | still)._live()
     # A bootstrap of this result should estimate, not stand still.
     return Result(fit.record, dataclasses.replace(fit, setup=fit.setup.unscheduled()))  # type: ignore[attr-defined]
 

@@ -11,7 +11,15 @@ from typing import Any
 
 from jaxii.api.custom import Custom
 from jaxii.api.fits import ESTIMATORS, estimate
-from jaxii.errors import OptionError, SimulationWarning, check_count, unknown, warn
+from jaxii.errors import (
+    EstimationWarning,
+    OptionError,
+    SimulationWarning,
+    check_count,
+    unknown,
+    warn,
+)
+from jaxii.estimators.indirect.plan import Plan
 from jaxii.frames.table import as_table
 from jaxii.frames.targets import Targets
 from jaxii.model import AbstractModel
@@ -39,6 +47,7 @@ def monte_carlo(
     vectorize: int | None = None,
     progress: bool | None = None,
     seed: int = 0,
+    plan: Plan | str | None = None,
     **options: object,
 ) -> MonteCarlo:
     """Generate many data sets from a model, and estimate on each.
@@ -62,6 +71,9 @@ def monte_carlo(
         vectorize: How many replications share a compiled call. The default depends on their size.
         progress: Whether to show a bar. By default a long study does.
         seed: Determines every replication.
+        plan: The estimator that every replication runs, such as a fit's `.plan`. By default one
+            is chosen at the truth. With `"each"`, every replication chooses its own, as a single
+            fit does.
         **options: Those of the estimator.
 
     Examples:
@@ -73,7 +85,7 @@ def monte_carlo(
         >>> study.estimates[["ar1", "sigma"]].mean().round(1).to_dict()
         {'ar1': 0.5, 'sigma': 1.0}
     """
-    chosen = options | {"auxiliary": auxiliary, "estimator": estimator}
+    chosen = options | {"auxiliary": auxiliary, "estimator": estimator, "plan": plan}
     experiment = _experiment(model, truth, data, chosen, vectorize, seed)
     return _run([({}, experiment)], replications, store, executor, progress)
 
@@ -94,6 +106,7 @@ def sweep(
     vectorize: int | None = None,
     progress: bool | None = None,
     seed: int = 0,
+    plan: Plan | str | None = None,
     **options: object,
 ) -> MonteCarlo:
     """Run `monte_carlo` over a grid. Cells with the same truth and size share their data sets.
@@ -114,6 +127,7 @@ def sweep(
         vectorize: As in `monte_carlo`.
         progress: As in `monte_carlo`.
         seed: As in `monte_carlo`.
+        plan: As in `monte_carlo`. By default each cell chooses one.
         **options: Options common to all estimators.
 
     Examples:
@@ -144,7 +158,7 @@ def sweep(
         point = dict(zip(lists, values, strict=True))
         labels: dict[str, object] = {"case": _case(one, truths)} if len(truths) > 1 else {}
         source = functools.partial(_sized, data, point["size"]) if "size" in point else data
-        chosen = options | common | {k: v for k, v in point.items() if k != "size"}
+        chosen = options | {"plan": plan} | common | {k: v for k, v in point.items() if k != "size"}
         if own.get("estimator", options.get("estimator")) in (None, estimate):
             chosen["auxiliary"] = auxiliary
         elif chosen.pop("smoothing", None) is not None and "smoothing" in point:
@@ -185,6 +199,8 @@ def _experiment(
         for name in options.keys() - known:
             raise OptionError(unknown("option of this estimator called", name, known))
     kind = next((kind for public, kind in ESTIMATORS.items() if public is function), None)
+    if function is estimate and options.get("plan") == "each":
+        options |= {"plan": None, "each": True}
     estimator = Custom(function=function, options=options) if kind is None else kind(**options)
     study: type[Experiment] = TargetDraws if isinstance(data, Targets) else Experiment
     return study(
@@ -208,4 +224,11 @@ def _run(
     study = MonteCarlo(*runner.run(grid, replications, path, executor, progress, "Monte Carlo"))
     for text in describe_failures(study.failures.tolist(), len(study.estimates)):
         warn(SimulationWarning, text)
+    if len(releases := sorted(set(study.replications["release"]))) > 1:
+        warn(
+            EstimationWarning,
+            f"This study mixes replications from releases {' and '.join(releases)} of jaxii, whose "
+            "estimators may differ: see the changelog. `.replications['release']` says which is "
+            "which. For a study of one release, name a new store.",
+        )
     return study

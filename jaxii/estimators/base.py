@@ -5,7 +5,6 @@ a `Fit`. A new estimator subclasses the first two.
 """
 
 import abc
-import contextvars
 import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Self
@@ -24,10 +23,6 @@ from jaxii.params import Space, Values
 from jaxii.simulation.external import ExternalModel
 from jaxii.simulation.structural import StructuralModel
 
-# It is set while a user's own estimator adds to a store of release 0.1.
-RELEASED_DEFAULTS = contextvars.ContextVar("released_defaults", default=False)
-_UNSEEN = ("guess", "released_defaults")
-
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Estimator(abc.ABC):
@@ -35,7 +30,6 @@ class Estimator(abc.ABC):
 
     Attributes:
         guess: In a study, the truth. It takes the place of the model's start, not of the user's.
-        released_defaults: Keep the defaults of release 0.1, with which an older store began.
     """
 
     start: Values | None = None
@@ -43,7 +37,6 @@ class Estimator(abc.ABC):
     weights: str | None = None
     cluster: str | None = None
     guess: Values | None = None
-    released_defaults: bool = dataclasses.field(default_factory=RELEASED_DEFAULTS.get)
     opaque = False  # whether it is a user's plain Python, which jaxii cannot look into
 
     def __post_init__(self) -> None:
@@ -73,7 +66,7 @@ class Estimator(abc.ABC):
 
     def identity(self) -> dict[str, object]:
         """The options that were set, which tell one study from another."""
-        return {k: v for k, v in vars(self).items() if v is not None and k not in _UNSEEN}
+        return {k: v for k, v in vars(self).items() if v is not None and k != "guess"}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -86,7 +79,6 @@ class Setup(abc.ABC):
         clusters: The cluster of each unit, or None.
         groups: The number of independent rows, units or clusters, or of periods in a series.
         resamples: Whether reweighting the units imitates sampling, as far as a fit could tell.
-        intervals: Whether anyone will read its intervals, which can cost far more than a fit.
     """
 
     estimator: Estimator
@@ -96,7 +88,6 @@ class Setup(abc.ABC):
     clusters: np.ndarray | None
     groups: int
     resamples: bool = True
-    intervals: bool = True
 
     @property
     def space(self) -> Space:
@@ -124,6 +115,10 @@ class Setup(abc.ABC):
     def at(self, free: np.ndarray) -> Self:
         """The same, starting from other values."""
         return dataclasses.replace(self, structural=self.structural.at(free))
+
+    def for_estimates(self) -> Self:
+        """The same for a bootstrap, which needs no standard error, and so no dear one."""
+        return self
 
     def checked(self, seed: Seed) -> Self:
         """The setup that leads a study. A mistake in the design raises its error here."""

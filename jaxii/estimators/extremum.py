@@ -16,8 +16,8 @@ from jaxii.estimators.base import Fit, Setup
 from jaxii.estimators.record import Record, Replication
 from jaxii.inference import diagnostics, match
 from jaxii.numerics import linalg
-from jaxii.solvers import gauss_newton
-from jaxii.solvers.gauss_newton import Local
+from jaxii.solvers import trust_region
+from jaxii.solvers.quadratic import Local
 
 Report = tuple[dict[str, str], dict[str, float], list[EstimationWarning]]
 
@@ -34,6 +34,10 @@ class ExtremumSetup(Setup):
     @abc.abstractmethod
     def report(self, last: Local) -> Report:
         """Lines for the summary, named numbers and warnings, from the `last` evaluation."""
+
+    @abc.abstractmethod
+    def methods(self) -> str:
+        """The estimator, as a paragraph for a paper."""
 
     def freedom(self, last: Local) -> np.ndarray:
         """The degrees of freedom of each standard error."""
@@ -52,22 +56,24 @@ class ExtremumSetup(Setup):
         """Descend once from the start values."""
         space, start, reader = self.space, self.start, self.structural.reader
         criterion = self.criterion(keys.stream(seed, keys.Purpose.SIMULATION))
-        (aim, accepted), labels = gauss_newton.tolerances(), space.free_labels
-        found = gauss_newton.minimise(criterion, start[None], space.bounds, aim, limit=200)
+        (aim, accepted), labels = trust_region.tolerances(), space.free_labels
+        found = trust_region.Solver(lambda at, _: criterion(at), space.region, aim).minimise(
+            start[None]
+        )
         local, point, gap = found.local, found.point[0], float(found.gap[0])
         if not local.finite[0]:
             raise ModelError(
                 f"The criterion of {self.method} is not finite at the start values. "
                 "Give another start=."
             )
-        jacobian, moved = local.jacobian[0], bool((point != start).any())
+        jacobian = local.jacobian[0]
         covariance = linalg.sandwich(linalg.left_inverse(jacobian), local.noise[0])
         identification = diagnostics.identification(jacobian, labels)
         converged = bool(gap <= accepted and jacobian.any(0).all())
         details, measures, own = self.report(local)
         advice = "Try another start= or more simulations."
         warnings = (
-            *record.solver_warnings(labels, moved, converged, gap, found.on_bound[0], advice),
+            *record.solver_warnings(space, found, converged, advice),
             *record.identification_warnings(identification),
             *record.cluster_warnings(self.estimator.cluster, self.groups),
             *own,
@@ -88,7 +94,9 @@ class ExtremumSetup(Setup):
             details=record.describe_data(reader, self.estimator.weights) | details,
             measures=measures,
             bounds=np.stack([space.lower, space.upper]),
-            freedom=record.full_freedom(space, self.freedom(local)),
+            freedom=record.full_freedom(space.layout, self.freedom(local)),
             warnings=tuple(map(str, warnings)),
+            methods=self.methods(),
+            history=record.history(space, [found]),
         )
         return Fit(made, self.at(point), seed, warnings)

@@ -8,12 +8,16 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from jaxii._backend.frozen import ChangedError
+from jaxii._settings import VERSION
 from jaxii.errors import ConvergenceWarning, EstimationWarning, IdentificationWarning, listing
+from jaxii.estimators.indirect.plan import Plan
 from jaxii.frames.reader import Reader
 from jaxii.inference.diagnostics import Identification
 from jaxii.inference.match import Match
-from jaxii.inference.testing import student_reach
+from jaxii.inference.testing import least_freedom
+from jaxii.numerics import linalg
 from jaxii.params import Layout, Space
+from jaxii.solvers.trust_region import Solution, Status
 
 Output = TypeVar("Output")
 FEW_DEGREES = 50  # of freedom, at which a normal 95% interval covers 94.4%
@@ -27,6 +31,8 @@ class Replication(NamedTuple):
         failure: Why the estimate cannot be used, or nothing.
         transient: The failure came from the surroundings, and may not recur.
         reach: As in `Record`.
+        freedom: As in `Record`.
+        release: That of jaxii which computed it.
     """
 
     estimate: np.ndarray
@@ -37,10 +43,14 @@ class Replication(NamedTuple):
     failure: str = ""
     transient: bool = False
     reach: np.ndarray | None = None
+    freedom: np.ndarray | None = None
+    release: str = VERSION
 
-    def multiples(self) -> np.ndarray:
-        """`reach`, which is all ones for symmetric intervals."""
-        return np.ones((len(self.se), 2)) if self.reach is None else self.reach
+    def intervals(self) -> np.ndarray:
+        """For each parameter, its `reach` below and above, and its degrees of `freedom`."""
+        size = len(self.se)
+        freedom = np.full(size, np.inf) if self.freedom is None else self.freedom
+        return np.column_stack([np.ones((size, 2)) if self.reach is None else self.reach, freedom])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,10 +71,12 @@ class Record:
         calibration: How far every parameter (rows) moves with one standard error of each
             calibrated one (columns).
         test: A J statistic and its degrees of freedom, if they are not those of `match`.
-        reach: If intervals are not symmetric, a row for every parameter with how far its own goes
-            below and above it, as multiples of the normal interval's.
+        reach: If release 0.2 gave intervals that are not symmetric, a row for every parameter with
+            how far its own goes below and above it, as multiples of the normal interval's.
         freedom: If some standard errors are themselves imprecise, every parameter's degrees of
             freedom. They are infinite for the others.
+        methods: The estimator, as a paragraph for a paper.
+        history: A row for each step of the search: its stage, the criterion and every parameter.
     """
 
     method: str
@@ -90,6 +102,9 @@ class Record:
     test: tuple[float, int] | None = None
     reach: np.ndarray | None = None
     freedom: np.ndarray | None = None
+    plan: Plan | None = None
+    methods: str = ""
+    history: np.ndarray | None = None
 
     def j_statistic(self) -> tuple[float, int]:
         """The test of the model, and its degrees of freedom."""
@@ -98,25 +113,47 @@ class Record:
 
     def replication(self) -> Replication:
         """What a study keeps of it."""
-        se = np.zeros(len(self.values))
-        se[list(self.layout.free)] = np.sqrt(np.abs(np.diag(self.covariance)))
+        se = full_errors(self.layout, self.covariance)
         reason = str(failure(self.converged, se))
-        reach = reach_of(self.reach, self.freedom)
-        return Replication(self.values, se, *self.j_statistic(), failure=reason, reach=reach)
+        return Replication(self.values, se, *self.j_statistic(), 0.0, reason, freedom=self.freedom)
 
 
-def full_freedom(space: Space, freedom: np.ndarray) -> np.ndarray | None:
-    """`Record.freedom`, from that of the estimated parameters."""
-    full = np.full(len(space.values), np.inf)
-    full[space.free] = np.where(freedom < FEW_DEGREES, freedom, np.inf)
-    return full if np.isfinite(full).any() else None
+def full_covariance(layout: Layout, covariance: np.ndarray) -> np.ndarray:
+    """That of every parameter, from that of the free ones. A tied one shares any infinity."""
+    expansion = layout.expansion
+    whole = linalg.sandwich(expansion, linalg.zeroed(covariance))
+    unknown, infinite = (
+        linalg.sandwich(np.abs(expansion), test(covariance)) > 0 for test in (np.isnan, np.isinf)
+    )
+    return np.where(infinite, np.inf, np.where(unknown, np.nan, whole))
 
 
-def reach_of(reach: np.ndarray | None, freedom: np.ndarray | None) -> np.ndarray | None:
-    """The `reach` of a fit's 95% intervals, whether simulations or degrees of freedom set them."""
-    if freedom is None:
-        return reach
-    return student_reach(freedom)[:, None] * (np.ones(2) if reach is None else reach)
+def full_errors(layout: Layout, covariance: np.ndarray) -> np.ndarray:
+    """The standard error of every parameter."""
+    return np.sqrt(np.abs(linalg.diagonal(full_covariance(layout, covariance))))
+
+
+def full_freedom(layout: Layout, freedom: np.ndarray) -> np.ndarray | None:
+    """`Record.freedom`, from that of the free parameters."""
+    few = np.where(freedom < FEW_DEGREES, freedom, np.inf)
+    return least_freedom(layout.expansion, few) if np.isfinite(few).any() else None
+
+
+def history(space: Space, descents: Sequence[Solution]) -> np.ndarray:
+    """`Record.history`, from each stage's descent on one data set."""
+    stages = []
+    for number, found in enumerate(descents):
+        path = found.path[0]
+        path = np.vstack([path, [np.nan, *found.point[0]]]) if found.step.any() else path
+        stages.append(
+            np.column_stack([np.full(len(path), number), path[:, 0], space.full(path[:, 1:])])
+        )
+    return np.vstack(stages)
+
+
+def paragraph(*sentences: str) -> str:
+    """Those that are not empty, joined, and then one on the software."""
+    return " ".join([*filter(None, sentences), f"The computations use jaxii {VERSION}."])
 
 
 def failure(converged: bool | np.ndarray, se: np.ndarray) -> np.ndarray:
@@ -150,26 +187,39 @@ def _transient(error: BaseException | None) -> bool:
 
 
 def solver_warnings(
-    labels: Sequence[str], moved: bool, converged: bool, gap: float, held: np.ndarray, advice: str
+    space: Space, found: Solution, converged: bool, advice: str
 ) -> list[EstimationWarning]:
-    """What to say of a solver that ended `gap` standard errors short, or `held` by bounds."""
-    found: list[EstimationWarning] = []
+    """What to say of one descent that ended short of an optimum, or on a bound or a constraint."""
+    warnings: list[EstimationWarning] = []
+    gap, status, size = found.gap[0], found.status[0], len(space.free)
+    left = f"a Newton step of {gap:.2g} standard errors remains"
+    if not np.isfinite(gap):
+        state = "the criterion is not finite where it stopped"
+    elif gap <= 0.01:
+        state = "where it stopped, the criterion is flat or too few statistics vary"
+    elif status == Status.EDGE:
+        state = f"it ran into the edge of a region where the model gives NaN or fails, and {left}"
+        advice = "State that edge with constraints= on the model, and the search will follow it."
+    elif status == Status.OUT_OF_STEPS:
+        state = f"it ran out of steps, and {left}"
+    else:
+        state = f"no step lowers the criterion, though {left}"
     if not converged:
-        if not np.isfinite(gap):
-            state = "the criterion is not finite where it stopped"
-        elif gap > 0.01:
-            state = f"a Newton step of {gap:.2g} standard errors remains"
-        else:
-            state = "where it stopped, the criterion is flat or too few statistics vary"
-        lead = "did not converge" if moved else "never moved from its start"
-        found.append(ConvergenceWarning(f"The fit {lead}: {state}. {advice}"))
-    if held.any():
+        warnings.append(ConvergenceWarning(f"The fit did not converge: {state}. {advice}"))
+    if (held := found.held[0, :size]).any():
         text = (
-            f"The estimate of {listing(np.array(labels, object)[held])} lies on its bound, where "
-            "standard errors and tests do not hold. Widen the bound, or hold it with fixed=."
+            f"The estimate of {listing(np.array(space.free_labels, object)[held])} lies on its "
+            "bound, where its standard error and interval do not hold. Widen the bound, or hold it "
+            "with fixed=."
         )
-        found.append(ConvergenceWarning(text))
-    return found
+        warnings.append(ConvergenceWarning(text))
+    if names := dict.fromkeys(np.array(space.region.names, object)[found.held[0, size:]]):
+        text = (
+            f"The estimate lies on the edge of {' and of '.join(names)}, where standard errors and "
+            "intervals do not hold: they are those of an estimate that could cross it."
+        )
+        warnings.append(ConvergenceWarning(text))
+    return warnings
 
 
 def identification_warnings(found: Identification) -> list[EstimationWarning]:

@@ -21,6 +21,7 @@ from jaxii.errors import (
 )
 from jaxii.estimators.base import Estimator, Setup, refuse_extras
 from jaxii.estimators.extremum import ExtremumSetup, Report
+from jaxii.estimators.record import paragraph
 from jaxii.frames.reader import Function, Trace, Traced, no_rows, placeholder
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table
@@ -30,8 +31,8 @@ from jaxii.params import Params
 from jaxii.simulation import structural
 from jaxii.simulation.simulator import Simulator
 from jaxii.simulation.structural import StructuralModel
-from jaxii.solvers import gauss_newton
-from jaxii.solvers.gauss_newton import Local
+from jaxii.solvers import trust_region
+from jaxii.solvers.quadratic import Limits, Local, Quadratic, in_errors
 
 Problem = tuple[Simulator, Function]  # The function is the model's likelihood.
 _BIAS_MATTERS = 0.5  # standard errors
@@ -120,6 +121,14 @@ class _Setup(ExtremumSetup):
     def criterion(self, stream: np.ndarray) -> "_Criterion":
         return _Criterion(stream, self)
 
+    def methods(self) -> str:
+        return paragraph(
+            "We estimate the model by simulated maximum likelihood, with the GHK simulator "
+            "(Geweke, 1989; Hajivassiliou and McFadden, 1998; Keane, 1994) on "
+            f"{self.shape[2]:,} draws for each case. Standard errors are a sandwich of the Hessian "
+            "and the units' scores."
+        )
+
     def report(self, last: Local) -> Report:
         (_, integrated, count, _), shift = self.shape, np.abs(last.detail.shift[0])
         draws = f"{count:,} GHK draws for each case" if integrated else "none needed: it is exact"
@@ -179,7 +188,7 @@ class _Criterion:
         self.kernels = compiling.Kernels(compiling.stack([problem]))
         self.uniforms = self.kernels.compile(_uniforms, shape=setup.shape)(stream[None])
         self.weights = reader.weights.reshape(-1, reader.table.shape[-1])[0]
-        self.bounds = setup.space.bounds
+        self.region = setup.space.region
         self.anchor: np.ndarray | None = None
         self.curvature: tuple[np.ndarray, np.ndarray]
 
@@ -201,13 +210,12 @@ class _Criterion:
 
     def _near(self, point: np.ndarray, local: Local, here: _Sums) -> bool:
         """Whether `point` is close to the maximum. If so, `curvature` is brought up to date."""
-        box, close = (self.bounds[0] - point, self.bounds[1] - point), gauss_newton.tolerances()[1]
-        step, errors, _ = gauss_newton.newton_step(local, box)
-        if (
-            self.anchor is None
-            or gauss_newton.in_errors(point - self.anchor, errors)[0] > 2 * close
-        ):
-            if gauss_newton.in_errors(step, errors)[0] > close:
+        region, close = self.region, trust_region.tolerances()[1]
+        if self.anchor is None or in_errors(local, point - self.anchor)[0] > 2 * close:
+            room = region.lower - point, region.upper - point
+            limits = Limits(*room, region.normals(point), -region.slacks(point))
+            step = Quadratic.of(local.jacobian).step(local.residual, limits)[0]
+            if in_errors(local, step)[0] > close:
                 return False
             self.anchor, self.curvature = point, self._differences(point, here)
         return True
@@ -220,7 +228,9 @@ class _Criterion:
         """
         size = np.sqrt(linalg.diagonal(here.meat)[0])
         steps = linalg.by_precision(1e-6, 3e-3) / np.where(size > 0, size, 1.0)
-        steps *= np.where(self.bounds[1] - point[0] < point[0] - self.bounds[0], -1, 1)
+        for j, step in enumerate(np.diag(steps)):  # Each goes the way in which it has more room.
+            ahead, behind = (self.region.share(point[0], way) for way in (step, -step))
+            steps[j] *= ahead if ahead >= behind else -behind
         hessian, tilt = np.zeros_like(here.meat), np.zeros_like(point)
         for j, step in enumerate(np.diag(steps)):
             ends = np.stack([point, point + step]).astype(self.uniforms.dtype)

@@ -73,10 +73,17 @@ def meat(influence: np.ndarray, covariance: Covariance, groups: int) -> np.ndarr
     return correction * (product + linalg.transpose(product)) / 2
 
 
-def freedom(variances: np.ndarray) -> np.ndarray:
-    """Satterthwaite's degrees of freedom for a sum of squares of terms with these `variances`."""
-    squares = np.square(variances).sum(-1)
-    return np.where(squares > 0, variances.sum(-1) ** 2 * linalg.reciprocal(squares), np.inf)
+def log_variances(directions: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    """The log variance along each row of `directions`."""
+    with np.errstate(all="ignore"):
+        return np.log(linalg.diagonal(linalg.sandwich(directions, covariances)))
+
+
+def log_variance_noise(influence: np.ndarray, groups: int) -> np.ndarray:
+    """The sampling variance of the log of each row's sum of squares, and at least normal data's."""
+    squares = np.square(influence)
+    shares = squares * linalg.reciprocal(squares.sum(-1, keepdims=True))
+    return np.maximum(np.square(shares).sum(-1) - 1 / groups, 2 / groups)
 
 
 def kernel(kind: str, distance: np.ndarray) -> np.ndarray:
@@ -93,7 +100,7 @@ def bandwidth(influence: np.ndarray, covariance: Covariance) -> np.ndarray:
         return np.full(influence.shape[:-2], covariance.lags + 1.0)
     length, squares = influence.shape[-1], np.square(influence).sum(-1)
     rho = (influence[..., 1:] * influence[..., :-1]).sum(-1) * linalg.reciprocal(squares)
-    rho = np.clip(linalg.tamed(rho), -0.97, 0.97)
+    rho = np.clip(linalg.zeroed(rho), -0.97, 0.97)
     level = ((1 + rho) / (1 - rho)) ** 2  # Each series is scaled to unit variance.
     if covariance.kind == "bartlett":
         constant, power, curvature = 1.1447, 1 / 3, (2 * rho / (1 - rho**2)) ** 2

@@ -58,9 +58,9 @@ def identification(
     weak = list(axes[singular <= singular[0] / _WEAK_CONDITION])
     share = 0.0
     if noise is not None and not weak:
-        scale = reciprocal(np.linalg.norm(linalg.tamed(jacobian), axis=0))
+        scale = reciprocal(np.linalg.norm(linalg.zeroed(jacobian), axis=0))
         turned = axes / singular[:, None]
-        shares, directions = np.linalg.eigh(sandwich(turned * scale, linalg.tamed(noise)))
+        shares, directions = np.linalg.eigh(sandwich(turned * scale, linalg.zeroed(noise)))
         share, weak = float(shares[-1]), list((directions.T @ turned)[shares > _MOSTLY_NOISE])
     groups = (
         tuple(n for n, a in zip(names, abs(d), strict=True) if a > 0.1 * abs(d).max()) for d in weak
@@ -76,12 +76,13 @@ def identification(
 
 def statistics(match: Match, names: Sequence[str]) -> pd.DataFrame:
     """Observed against simulated statistics. The t-ratios allow for what the fit absorbed."""
-    absorbed = np.eye(len(names)) - match.jacobian @ match.sensitivity
+    free = dataclasses.replace(match, jacobian=linalg.zeroed(match.jacobian) @ match.moves)
+    absorbed = np.eye(len(names)) - free.jacobian @ free.sensitivity
     errors = _statistic_errors(match)
     left = np.sqrt(np.abs(diagonal(match.covariance_of(match.basis @ absorbed))))
     difference = match.basis @ (match.observed - match.simulated)
     # A statistic that is matched by construction has no t-ratio.
-    testable = (left > 1e-5 * errors) & (match.kept.sum() > match.jacobian.shape[1])
+    testable = (left > 1e-5 * errors) & (match.kept.sum() > match.span.any(0).sum())
     columns = {
         "observed": match.basis @ match.observed + match.offset,
         "simulated": match.basis @ match.simulated + match.offset,

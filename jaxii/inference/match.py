@@ -31,6 +31,8 @@ class Match:
         flat: The parameters that move along a direction in which the statistics do not.
         calibrated_j: The J statistic, if simulations gave its distribution, and otherwise NaN.
         published: The standard errors of targets whose correlations are unknown, or zeros.
+        moves: Columns that span the steps which keep to any bound or constraint that holds the
+            estimate. If none does, the identity.
     """
 
     observed: np.ndarray
@@ -47,19 +49,16 @@ class Match:
     flat: np.ndarray
     calibrated_j: np.ndarray
     published: np.ndarray
+    moves: np.ndarray
 
     def pick(self, index: int) -> "Match":
         """One of several stacked matches."""
         return Match(*(getattr(self, field.name)[index] for field in dataclasses.fields(self)))
 
-    def stacked(self) -> "Match":
-        """A single match as a stack of one."""
-        return self.pick(np.newaxis)  # type: ignore[arg-type]
-
     @functools.cached_property
     def sensitivity(self) -> np.ndarray:
         """Λ = (G'WG)⁻¹G'W: the derivative of the estimates in the observed statistics."""
-        return linalg.left_inverse(self.factor @ linalg.tamed(self.jacobian)) @ self.factor
+        return linalg.left_inverse(self.factor @ linalg.zeroed(self.jacobian)) @ self.factor
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:
@@ -84,18 +83,10 @@ class Match:
         """The standard errors."""
         return np.sqrt(np.abs(linalg.diagonal(self.covariance)))
 
-    def widened(self, factors: np.ndarray) -> "Match":
-        """With each standard error times its factor, and the same correlations and J statistic."""
-        slopes = linalg.tamed(self.jacobian) * (factors - 1)[..., None, :]
-        stretch = np.eye(self.kept.shape[-1]) + slopes @ self.sensitivity
-        omega = linalg.sandwich(stretch, self.omega)
-        changed = (factors != 1).any(-1)[..., None, None]
-        return dataclasses.replace(self, omega=np.where(changed, omega, self.omega))
-
     @functools.cached_property
     def span(self) -> np.ndarray:
         """Orthonormal columns along which the parameters move the whitened statistics."""
-        left, singular, _ = spectrum(self.whitener @ linalg.tamed(self.jacobian))
+        left, singular, _ = spectrum(self.whitener @ linalg.zeroed(self.jacobian) @ self.moves)
         return left * (singular > rank_tolerance())[..., None, :]
 
     @property
@@ -128,7 +119,7 @@ def rank_tolerance() -> float:
 
 def spectrum(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The singular value decomposition of a Jacobian whose columns are scaled to unit length."""
-    jacobian = linalg.tamed(jacobian)
+    jacobian = linalg.zeroed(jacobian)
     scale = linalg.reciprocal(np.linalg.norm(jacobian, axis=-2))
     return np.linalg.svd(jacobian * scale[..., None, :], full_matrices=False)
 

@@ -49,6 +49,32 @@ def chi_square_tail(statistic: Numbers, df: Numbers) -> np.ndarray:
     return np.where(np.asarray(df) > 0, chdtrc(df, np.maximum(statistic, 0.0)), np.nan)
 
 
+def as_chi_square(statistic: float, df: int, simulated: np.ndarray) -> float:
+    """The χ² value that has the tail which `statistic` has among its `simulated` values.
+
+    The ten largest of those say little, so past them the two are taken to be in proportion.
+    """
+    from scipy.special import chdtri
+
+    simulated = simulated[np.isfinite(simulated)]
+    if df <= 0 or len(ordered := np.sort(simulated)[:-10]) == 0:
+        return float(statistic)
+    quantiles = chdtri(df, 1 - np.arange(1, len(ordered) + 1) / (len(simulated) + 1))
+    if statistic > ordered[-1]:
+        return float(statistic * quantiles[-1] / ordered[-1])
+    return float(np.interp(statistic, [0, *ordered], [0, *quantiles]))
+
+
+def hotelling(statistic: np.ndarray, df: np.ndarray, groups: int) -> np.ndarray:
+    """The χ² value with the tail of Hotelling's T², for a covariance from so many `groups`."""
+    from scipy.special import chdtri, fdtrc
+
+    ratio = statistic * (groups - df) / (np.maximum(df, 1) * (groups - 1))
+    # Past the least tail that a float can hold, the statistic stands as it is.
+    value = chdtri(df, fdtrc(df, groups - df, ratio))
+    return np.where(np.isfinite(value), value, statistic)
+
+
 def critical_value(level: float) -> float:
     """The half-width of a normal interval, in standard errors."""
     import statistics
@@ -57,7 +83,7 @@ def critical_value(level: float) -> float:
     return statistics.NormalDist().inv_cdf((1 + level) / 2)
 
 
-def student_reach(freedom: np.ndarray, level: float = 0.95) -> np.ndarray:
+def student_factor(freedom: np.ndarray, level: float = 0.95) -> np.ndarray:
     """The width of t intervals, as multiples of normal ones."""
     from scipy.special import stdtrit
 
@@ -75,7 +101,7 @@ def coefficient_table(
     if freedom is not None and np.isfinite(freedom).any():
         from scipy.special import stdtr
 
-        reach = reach * student_reach(freedom, level)
+        reach = reach * student_factor(freedom, level)
         pvalue = pvalue.where(np.isinf(freedom), 2 * stdtr(freedom, -z.abs()))
     columns = {"estimate": estimate, "se": se, "z": z, "pvalue": pvalue}
     return pd.DataFrame(columns | {"lower": estimate - reach, "upper": estimate + reach})
@@ -124,7 +150,7 @@ class Function:
 def propagate(jacobian: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The delta method. An infinite variance reaches only the functions that depend on it."""
     lost = ~np.isfinite(linalg.diagonal(covariance))
-    spread = linalg.sandwich(jacobian, linalg.tamed(covariance))
+    spread = linalg.sandwich(jacobian, linalg.zeroed(covariance))
     reached = np.flatnonzero(jacobian[:, lost].any(1))
     spread[reached, :], spread[:, reached] = np.nan, np.nan
     spread[reached, reached] = np.inf

@@ -60,7 +60,7 @@ class Experiment:
             truth=truth,
             data=setup.data,
             seed=seed,
-            template=dataclasses.replace(setup, intervals=False),
+            template=setup.for_estimates(),
             traced=list(setup.structural.reader.traced),
             **more,  # type: ignore[arg-type]
         )

@@ -16,17 +16,19 @@ import numpy as np
 
 from jaxii._backend import digest
 from jaxii._backend.random import keys
+from jaxii._settings import VERSION
 from jaxii.montecarlo.experiment import Experiment
 from jaxii.numerics.linalg import by_precision
 from jaxii.simulation.structural import StructuralModel
 
 Facts = dict[str, Any]  # JSON
-FIRST, DEFAULTS = "first data set", "defaults of release 0.1"
+FIRST, _RELEASE, _DEFAULTS = "first data set", "begun by release", "defaults of release 0.1"
 _CODE = "code of the model or the auxiliary functions"
 _TEXT = "own estimator's text"
 _SINCE_VERSION_2 = (
     FIRST,
-    DEFAULTS,
+    _RELEASE,
+    "constraints",
     _CODE,
     _TEXT,
     "own estimator's values",
@@ -46,12 +48,13 @@ def take(experiment: Experiment) -> Facts:
     traces = [trace.function.frozen.traces for *_, trace in first.structural.reader.traced]
     facts = {
         FIRST: number,
-        DEFAULTS: experiment.estimator.released_defaults,
+        _RELEASE: VERSION,
         "seed": experiment.seed,
         "precision": str(jnp.result_type(float)),
         "model": type(experiment.model).__name__,
         "truth": dict(zip(space.layout.labels, space.values.tolist(), strict=True)),
         "bounds": [space.lower, space.upper],
+        "constraints": [space.layout.constraints, space.region.slack(space.values[space.free])],
         "data shape": data.shape,
         "data drawn afresh": callable(experiment.data),
         "data values": [_sketch(values) for values in covariates],
@@ -71,10 +74,15 @@ def take(experiment: Experiment) -> Facts:
     return _plain(facts | first.identity(experiment.estimator.seed_of(experiment.seed, number)))
 
 
+def release(facts: Facts) -> str:
+    """That which began the store with this fingerprint, or whose defaults it kept."""
+    return str(facts.get(_RELEASE, "0.1.0" if facts.get(_DEFAULTS, True) else "0.2.0"))
+
+
 def differences(stored: Facts, current: Facts) -> list[str]:
     """A phrase for each fact on which two fingerprints disagree."""
     phrases = []
-    for name, old in stored.items():
+    for name, old in _comparable(stored, current).items():
         new = current.get(name)
         if name in (_CODE, _TEXT):
             comparable = new is not None and old[0] == new[0]
@@ -89,14 +97,40 @@ def differences(stored: Facts, current: Facts) -> list[str]:
     return phrases
 
 
+def upgraded(stored: Facts, current: Facts) -> Facts:
+    """An earlier release's fingerprint, which agrees with the `current` one, in today's form."""
+    return current | _comparable(stored, current) | {_RELEASE: release(stored)}
+
+
+def _comparable(stored: Facts, current: Facts) -> Facts:
+    """The `stored` facts, less those that tell of what another release chose or computed."""
+    left_out = {_RELEASE, _DEFAULTS, "scales measured"}
+    if release(stored) != VERSION:
+        left_out |= {"own estimator's values"}
+        left_out |= {"start", "auxiliary values"} if current.get("learned") else set()
+    if release(stored) == "0.1.0":
+        left_out |= {"jacobian", "covariance tested"}
+    facts = {name: value for name, value in stored.items() if name not in left_out}
+    if _RELEASE in stored or "simulations" not in facts or "schedule steps" not in facts:
+        return facts
+    # Those releases stated the stages that they ran, which may have been for differences.
+    counts, exact = current.get("simulations", [0]), facts["smoothing"][-1:] == [0]
+    if facts["simulations"][-1] in (counts[-1], min(counts[-1], 100) * exact):
+        same = exact or facts["smoothing"][-1:] == current["smoothing"][-1:]
+        if same and facts["schedule steps"][-1] == current["schedule steps"][-1]:
+            facts |= {
+                name: current[name] for name in ("simulations", "smoothing", "schedule steps")
+            }
+    return facts
+
+
 def _nearby(joined: StructuralModel, stream: np.ndarray) -> list[list[float]]:
     """Outcomes at two points near the truth. Further away, a model's solver might never end."""
     space = joined.space
     truth, sketches = space.values[space.free], []
     size = 0.02 * np.maximum(np.abs(truth), 0.5) * (0.75 + np.sin(np.arange(len(truth))) / 4)
     for step in (size, -size):
-        point = truth + np.clip(step, *((bound - truth) / 2 for bound in space.bounds))
-        made = joined.at(point).outcomes(stream)
+        made = joined.at(space.region.moved(truth, step, 0.5)).outcomes(stream)
         sketches += [_sketch(values) for _, values in sorted(made.items())]
     return sketches
 

@@ -10,7 +10,7 @@ import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
@@ -20,16 +20,18 @@ from jaxii.estimators.record import Replication
 from jaxii.montecarlo import fingerprint
 from jaxii.montecarlo.experiment import Done
 
-KIND, VERSION = "jaxii Monte Carlo store", 2
+KIND, VERSION = "jaxii Monte Carlo store", 3
 _COLUMNS = "cell,replication,parameter,estimate,se,j_statistic,j_df,seconds,failure,below,above"
+_COLUMNS += ",freedom,release"
 _FORMULA = re.compile(r"'*[-=+@\t\r]")  # A spreadsheet would compute a cell that starts so.
 
 
 class Cell(TypedDict):
-    """One experiment: its place in a sweep's grid, its true parameters and its fingerprint."""
+    """One experiment: its place in a sweep's grid, its truth, its plan and its fingerprint."""
 
     labels: dict[str, object]
     truth: dict[str, float]
+    plan: NotRequired[dict[str, Any] | str | None]
     fingerprint: NotRequired[fingerprint.Facts]
 
 
@@ -64,7 +66,7 @@ class Store:
         if cls.existing(path) is None:
             with _locked(path):
                 if not (path / "manifest.json").exists():
-                    _write_manifest(path, cells, [])
+                    _write_manifest(path, cells, None, [])
         store = cls(path)
         old, new = ([cell["labels"] for cell in part] for part in (store.cells, cells))
         if old != new:
@@ -115,14 +117,16 @@ class Store:
         self._mark, self._adopted = content.get("mark"), set(content.get("adopted", ()))
 
     def _upgrade(self) -> None:
-        """Before its first new part, a store of version 1 gains the facts that it lacks."""
-        if self._version == 1:
+        """Before its first new part, an older store gains the facts that it lacks."""
+        if self._version < VERSION:
             self.read(retry=True)
             self._read_manifest()
-        if self._version == 1:
+        if self._version < VERSION:
             for old, new in zip(self.cells, self._current, strict=True):
-                old["fingerprint"] = new["fingerprint"] | old["fingerprint"]
-            _write_manifest(self.path, self.cells, sorted(self._seen))
+                old["fingerprint"] = fingerprint.upgraded(old["fingerprint"], new["fingerprint"])
+                old["plan"] = new["plan"]
+            adopted = self._seen if self._version == 1 else self._adopted
+            _write_manifest(self.path, self.cells, self._mark, sorted(adopted))
             self._read_manifest()
 
     def _write(self, cell: int, replications: Done) -> None:
@@ -134,8 +138,8 @@ class Store:
         for number, one in replications.items():
             shared = float(one.j_statistic), int(one.j_df), one.seconds, _as_text(one.failure)
             rows = zip(names, one.estimate.tolist(), one.se.tolist(), strict=True)
-            for row, reach in zip(rows, one.multiples().tolist(), strict=True):
-                writer.writerow((cell, number, *row, *shared, *reach))
+            for row, interval in zip(rows, one.intervals().tolist(), strict=True):
+                writer.writerow((cell, number, *row, *shared, *interval, one.release))
         text = buffer.getvalue()
         name = f"part-{cell:03}-{min(replications):07}-{self._mark}-{_digest(text.encode())}.csv"
         files.write(self.path / name, text)
@@ -177,8 +181,12 @@ class Store:
             estimate, se = np.array([row[3:5] for row in own], float).T
             statistic, df, seconds, failure = own[0][5:9]
             rest = float(statistic), int(df), float(seconds), plain(failure)
-            reach = np.array([row[9:] or (1, 1) for row in own], float)
-            part[number] = Replication(estimate, se, *rest, reach=reach)
+            reach = np.array([row[9:11] or (1, 1) for row in own], float)
+            if len(own[0]) > 11:
+                freedom, release = np.array([row[11] for row in own], float), own[0][12]
+            else:
+                (reach, freedom), release = _with_freedom(reach), "0.2.0" if marks else "0.1.0"
+            part[number] = Replication(estimate, se, *rest, False, reach, freedom, release)
         return cell, part
 
 
@@ -190,8 +198,17 @@ def agree(first: Replication, second: Replication) -> bool:
     return bool(close.all() and np.allclose(first.se, second.se, rtol=0.02, atol=0))
 
 
-def _write_manifest(path: Path, cells: list[Cell], adopted: list[str]) -> None:
-    mark = _digest(json.dumps(cells, sort_keys=True).encode())[:8]
+def _with_freedom(reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Version 2 wrote a Student interval as a symmetric stretch of the normal one at 95%."""
+    from scipy.special import ndtri, stdtridf
+
+    student = (reach[:, 0] == reach[:, 1]) & (reach[:, 0] > 1)
+    freedom = np.where(student, stdtridf(0.975, reach[:, 0] * ndtri(0.975)), np.inf)
+    return np.where(student[:, None], 1.0, reach), freedom
+
+
+def _write_manifest(path: Path, cells: list[Cell], mark: str | None, adopted: list[str]) -> None:
+    mark = mark or _digest(json.dumps(cells, sort_keys=True).encode())[:8]
     content = {"cells": cells, "mark": mark, "adopted": adopted}
     files.write_document(path / "manifest.json", KIND, VERSION, content)
 

@@ -44,7 +44,9 @@ def pack(experiment: Experiment, by_value: bool) -> bytes:
     number, first = experiment.checked
     # Traced functions carry their own checksums. Plain Python can be judged only by its results.
     opaque = callable(experiment.data) or experiment.estimator.opaque or first.structural.runner
-    facts = fingerprint.take(experiment) if opaque else {}
+    estimator = experiment.estimator.following(first)
+    sent = dataclasses.replace(experiment, estimator=estimator, candidates=[number])
+    facts = fingerprint.take(sent) if opaque else {}
     survey = _Pickler(None)
     survey.dump((experiment, None if experiment.estimator.opaque else first))
     survey.dump(experiment.source(number))
@@ -55,8 +57,7 @@ def pack(experiment: Experiment, by_value: bool) -> bytes:
             if getattr(module, "__file__", None) and module.__name__ == name and is_users(name):
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        changes = {"estimator": experiment.estimator.following(first), "candidates": [number]}
-        pickler.dump((dataclasses.replace(experiment, **changes), facts))  # type: ignore[arg-type]
+        pickler.dump((sent, facts))
     return pickler.buffer.getvalue()
 
 

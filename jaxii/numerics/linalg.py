@@ -39,7 +39,7 @@ def finite(array: np.ndarray, axes: int) -> np.ndarray:
     return np.isfinite(array).all(tuple(range(-axes, 0)))
 
 
-def tamed(array: np.ndarray) -> np.ndarray:
+def zeroed(array: np.ndarray) -> np.ndarray:
     """Zeros for what is not finite, so that a failed problem cannot stop LAPACK for the others."""
     return np.where(np.isfinite(array), array, 0.0)
 
@@ -59,7 +59,7 @@ def independent(
 
     What is left must exceed `tolerance` times the variable's own variance, or times its `size`.
     """
-    work = tamed(covariance)
+    work = zeroed(covariance)
     own = diagonal(work)
     floor = tolerance * (own if size is None else np.maximum(own, size))
     kept = np.broadcast_to(allowed, floor.shape).copy()
@@ -88,26 +88,31 @@ def partners(covariance: np.ndarray, kept: np.ndarray, index: int) -> np.ndarray
 
 def whitener(covariance: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """R such that R'R inverts the covariance of the `kept` variables and ignores the others."""
-    scale = reciprocal(np.sqrt(np.abs(tamed(diagonal(covariance))))) * kept
-    scaled = tamed(covariance) * scale[..., :, None] * scale[..., None, :]
+    scale = reciprocal(np.sqrt(np.abs(zeroed(diagonal(covariance))))) * kept
+    scaled = zeroed(covariance) * scale[..., :, None] * scale[..., None, :]
     values, axes = np.linalg.eigh(scaled + np.eye(kept.shape[-1]) * ~kept[..., None])
     return np.sqrt(reciprocal(values))[..., None] * transpose(axes) * scale[..., None, :]
 
 
 def square_root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """R with R'R = `matrix`, the inverse of R', and whether the matrix is positive definite."""
-    size = np.sqrt(np.abs(tamed(diagonal(matrix))))
+    """R with R'R = `matrix`, the inverse of R', and whether the matrix is positive definite.
+
+    R is the symmetric root of the scaled matrix, so it changes smoothly as the matrix does.
+    """
+    size = np.sqrt(np.abs(zeroed(diagonal(matrix))))
     scale = reciprocal(size)
-    values, axes = np.linalg.eigh(tamed(matrix) * scale[..., :, None] * scale[..., None, :])
+    values, axes = np.linalg.eigh(zeroed(matrix) * scale[..., :, None] * scale[..., None, :])
     definite = (values[..., 0] > 1e-13) & finite(matrix, 2)
     lengths = np.sqrt(np.where(values > 1e-13, values, 0.0))
-    factor = lengths[..., None] * transpose(axes) * size[..., None, :]
-    return factor, reciprocal(lengths)[..., None] * transpose(axes) * scale[..., None, :], definite
+    root, inverse = (
+        axes * v[..., None, :] @ transpose(axes) for v in (lengths, reciprocal(lengths))
+    )
+    return root * size[..., None, :], inverse * scale[..., None, :], definite
 
 
 def left_inverse(matrix: np.ndarray, tolerance: float = 1e-13) -> np.ndarray:
     """The pseudo-inverse, computed with columns of unit length so that units do not matter."""
-    matrix = tamed(matrix)
+    matrix = zeroed(matrix)
     scale = reciprocal(np.linalg.norm(matrix, axis=-2))
     matrix = matrix * scale[..., None, :]
     inverse, products = transpose(matrix).copy(), transpose(matrix) @ matrix
@@ -118,3 +123,23 @@ def left_inverse(matrix: np.ndarray, tolerance: float = 1e-13) -> np.ndarray:
     if not easy.all():
         inverse[~easy] = np.linalg.pinv(matrix[~easy], tolerance)
     return scale[..., None] * inverse
+
+
+def least_distance(rows: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The shortest y with `rows @ y >= least`, or NaN if there is none, and which rows bind.
+
+    Its dual is a non-negative least squares problem (Lawson and Hanson, 1974).
+    """
+    from scipy.optimize import nnls
+
+    lengths = np.linalg.norm(rows, axis=1)
+    used, binding = np.isfinite(least) & (lengths > 0), np.zeros(len(least), bool)
+    distances = least[used] / lengths[used]
+    if not (size := distances.max(initial=0)) > 0:
+        return np.zeros(rows.shape[1]), binding
+    matrix = np.vstack([rows[used].T / lengths[used], distances / size])
+    target = np.eye(len(matrix))[-1]
+    multipliers = nnls(matrix, target, maxiter=50 * len(distances))[0]
+    *direction, left = matrix @ multipliers - target
+    binding[used] = multipliers > 0
+    return size * np.array(direction) / (-left if left < -1e-14 else np.nan), binding

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxii.errors import (
     OptionError,
     SimulationWarning,
+    Unsaid,
     check_choice,
     check_count,
     check_level,
@@ -25,12 +26,7 @@ from jaxii.results.summary import Summary
 
 KINDS = ("parametric", "resample", "rows", "units", "blocks")
 
-
-class _Unsaid(str):
-    """A default that can be told from the same word written out."""
-
-
-UNSAID = _Unsaid("parametric")
+UNSAID = Unsaid("parametric")
 
 
 class Bootstrap:
@@ -110,10 +106,12 @@ def bootstrap(
             f"The model draws no shock that a cluster of {fit.setup.estimator.cluster!r} shares, "
             "so a parametric bootstrap would understate the errors. Use kind='resample'."
         )
-    if kind != "parametric" and not fit.setup.resamples and natural != "blocks":
+    # With cluster=, resampling is the one kind that keeps what the rows of a cluster share.
+    doubtful = natural != "blocks" and fit.setup.clusters is None and not fit.setup.resamples
+    if kind != "parametric" and doubtful:
         raise OptionError(
             "Resampling would give wrong errors here, as the usual covariance formula did: see "
-            "the summary's note. Use kind='parametric', on a fit without cluster=."
+            "the summary's note. Use kind='parametric'."
         )
     if kind not in ("parametric", "resample", natural):
         raise OptionError(

@@ -11,8 +11,7 @@ from jaxii.errors import ConvergenceWarning, check_count, warn
 from jaxii.estimators.indirect import search
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.record import Record
-from jaxii.params import Space, Values
-from jaxii.solvers import gauss_newton
+from jaxii.params import Values
 
 
 def multistart(
@@ -24,32 +23,25 @@ def multistart(
     if isinstance(starts, Sequence):
         points = [space.interior(space.assign(s).check().values[space.free]) for s in starts]
     else:
-        points = list(_scatter(space, estimate, errors, check_count("starts", starts), seed))
+        width = np.abs(estimate) + 3 * np.where(np.isfinite(errors), errors, 1.0)
+        stream = keys.stream(seed, keys.Purpose.STARTS)
+        points = search.scatter(space, estimate, width, check_count("starts", starts), stream)
     # Only the last early stage is run: a very wide λ would merge the optima that are sought.
-    stages, aim = criterion.design.stages[-2:], 10 * gauss_newton.tolerances()[0]
-    own = search.descend(criterion, estimate, stages[-1:], aim)
-    ends = [search.descend(criterion, point, stages, aim) for point in points]
-    optima = search.distinct([end for end in (own, *ends) if end.converged])
-    if own.converged and not optima[0].holds(own):
+    *early, last = (dataclasses.replace(s, steps=None) for s in criterion.plan.stages[-2:])
+    criteria = [*map(criterion.at, early), dataclasses.replace(criterion, stage=last)]
+    own = search.descend(criteria[-1:], estimate)._replace(starts=0)
+    ends = [search.descend(criteria, point) for point in points]
+    found = [end for end in ends if end.converged]
+    # Within a standard error optima are one, since a small λ leaves ripples.
+    optima = search.distinct([own] * own.converged + found, 1.0)
+    if own.converged and len(search.distinct([optima[0], own], 1.0)) > 1:
         warn(
             ConvergenceWarning,
             f"Another optimum fits better ({optima[0].value:.4g} against {own.value:.4g}). "
             "Estimate again with start= set to the parameters in the first row.",
         )
-    found = [[o.holds(end) for o in optima].index(True) for end in ends if end.converged]
-    rows = [[*space.full(o.point), o.value, found.count(i)] for i, o in enumerate(optima)]
+    rows = [[*space.full(one.point), one.value, one.starts] for one in optima]
     if len(found) < len(ends):
         rows.append([*np.nan * record.values, np.nan, len(ends) - len(found)])
     columns = [*space.layout.labels, "objective", "starts"]
     return pd.DataFrame(rows, columns=columns).rename_axis("optimum")
-
-
-def _scatter(
-    space: Space, estimate: np.ndarray, errors: np.ndarray, count: int, seed: int
-) -> np.ndarray:
-    """A Latin hypercube over the bounds or, without them, a wide range around the estimate."""
-    random = np.random.default_rng(keys.stream(seed, keys.Purpose.STARTS))
-    reach = np.abs(estimate) + 3 * np.where(np.isfinite(errors), errors, 1.0)
-    low, high = search.region(space, estimate, reach)
-    strata = random.permuted(np.tile(np.arange(count)[:, None], len(estimate)), axis=0)
-    return low + (high - low) * (0.02 + 0.96 * (strata + random.random(strata.shape)) / count)

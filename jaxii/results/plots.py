@@ -98,6 +98,27 @@ def binding(curves: Sequence[pd.DataFrame], observed: pd.Series, estimates: pd.S
     return figure
 
 
+def history(stages: np.ndarray, criterion: np.ndarray, path: pd.DataFrame) -> Figure:
+    """The criterion and each parameter, step by step."""
+    figure, (first, *axes) = panels(1 + path.shape[1], (3.2, 2.4))
+    for stage in np.unique(stages):  # Each stage has a criterion of its own.
+        first.plot(np.flatnonzero(stages == stage), criterion[stages == stage], ".-", color=RED)
+    first.set_yscale("symlog", linthresh=1)
+    first.set_ylabel("criterion")
+    for axis, (name, values) in zip(axes, path.items(), strict=True):
+        axis.plot(values, ".-", color=BLUE)
+        axis.set_ylabel(text(name))
+        if 0 < 1000 * values.min() < values.max():
+            axis.set_yscale("log")
+    for axis in (first, *axes):
+        axis.set_xlabel("step")
+        axis.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+        for step in np.flatnonzero(np.diff(stages)):
+            axis.axvline(step + 0.5, color=GREY, linestyle=":", linewidth=0.8)
+    figure.suptitle("The search (dotted: a new stage, or new weights)")
+    return figure
+
+
 def _name_rows(axis: Axes, names: Sequence[object]) -> None:
     axis.set_yticks(range(len(names)), list(map(text, names)))
     axis.set_ylim(len(names) - 0.5, -0.5)

@@ -7,88 +7,99 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxii.errors import ConvergenceWarning, ModelError, listing, unknown, warn
+from jaxii.errors import ConvergenceWarning, ModelError, OptionError, listing, unknown, warn
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.problem import Problem
 from jaxii.estimators.indirect.restricted import Restricted
-from jaxii.estimators.record import Record
+from jaxii.estimators.indirect.uncertainty import inversion
+from jaxii.estimators.record import Record, full_errors
 from jaxii.inference import testing
 from jaxii.inference.testing import Test
+from jaxii.solvers.quadratic import Local
+
+# Each test that an interval can invert, with the precision to which its ends are worth finding.
+TESTS = {
+    "criterion": (inversion.criterion_difference, 1e-3),
+    "simulation": (inversion.simulated_score, 0.03),
+}
 
 
 class Profiler:
     """The efficient criterion of a live result. It holds the draws, so it is not kept."""
 
-    def __init__(self, criterion: Criterion, record: Record):
-        self._criterion, self._record = criterion, record
+    def __init__(self, criterion: Criterion, record: Record, last: Local):
+        self._criterion, self._record, self._last = criterion, record, last
         self._space = self._criterion.design.space
 
     @functools.cached_property
     def _restricted(self) -> Restricted:
         assert self._record.match is not None
-        point = self._record.values[self._space.free][None]
-        return Restricted(self._criterion, self._record.match.stacked(), point)
+        point = self._record.values[self._space.free]
+        return Restricted(self._criterion, self._record.match, point, self._last)
 
     def tests(self, function: testing.Function) -> tuple[Test, Test]:
         """The criterion-difference and score tests that `function` is zero."""
-
-        def constraint(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            value, jacobian = function(self._space.full(point[0]))
-            return value[None], jacobian[None][..., self._space.free]
-
-        _, rise, score, df, met = self._restricted.under(constraint)
-        if not met[0]:
+        found = self._restricted.under(function)
+        if not found.converged:
             warn(
                 ConvergenceWarning,
                 "The restricted fit did not converge, or the restriction cannot be met within the "
                 "bounds, so this test is unreliable. Use wald_test.",
             )
-        difference = Test.chi_square("Criterion-difference test", max(rise[0], 0.0), df[0])
-        return difference, Test.chi_square("Score test", score[0], df[0])
+        difference = Test.chi_square("Criterion-difference test", max(found.rise, 0.0), found.df)
+        return difference, Test.chi_square("Score test", found.score, found.df)
 
-    def interval(self, name: str, level: float) -> tuple[float, float]:
-        """The values of parameter `name` that the criterion-difference test does not reject."""
-        critical, index = testing.critical_value(level), self.index(name)
-        return self._restricted.limit(index, -critical), self._restricted.limit(index, critical)
+    def interval(self, name: str, level: float, method: str) -> tuple[float, float]:
+        """The values of parameter `name` that the test of this `method` does not reject."""
+        design, (test, precision) = self._criterion.design, TESTS[method]
+        rows = design.data.targets is None and design.structural.traits.random
+        own = (
+            self._space.errors.any() or design.plan.cluster or design.plan.covariance == "corrected"
+        )
+        if method == "simulation" and (own or not rows):
+            raise OptionError(
+                "method='simulation' takes all uncertainty from the model's shocks. This fit has "
+                "none, or also has clusters, targets or calibrated errors. Use method='criterion'."
+            )
+        return inversion.interval(test, self._restricted, self.index(name), level, precision)
 
     def profile(self, name: str, values: Sequence[float] | None) -> pd.Series:
         """The rise in the criterion with parameter `name` held at each of `values`."""
         grid = self.grid(name, 13) if values is None else np.asarray(values, float)
         fits = [self._restricted.at(self.index(name), value) for value in grid]
-        failed = [
-            float(f"{value:.4g}") for value, fit in zip(grid, fits, strict=True) if not fit[-1][0]
-        ]
+        failed = [float(f"{v:.4g}") for v, fit in zip(grid, fits, strict=True) if not fit.converged]
         if failed:
             warn(
                 ConvergenceWarning,
                 f"The profile of {name!r} did not converge at {listing(failed)}.",
             )
-        return pd.Series([fit[1][0] for fit in fits], pd.Index(grid, name=name), name="criterion")
+        return pd.Series([fit.rise for fit in fits], pd.Index(grid, name=name), name="criterion")
 
     def binding(self, name: str, problem: Problem) -> pd.DataFrame:
         """The binding function along parameter `name`, with the others at their estimates."""
-        grid, layout = self.grid(name, 21), self._record.layout
-        points = np.tile(self._record.values, (len(grid), 1))
-        points[:, self._space.free[self.index(name)]] = grid
-        rows = [jax.device_get(problem.binding(layout.unpack(point))) for point in points]
-        return pd.DataFrame(rows, pd.Index(grid, name=name), problem.observed.index)
+        space, index = self._space, self.index(name)
+        estimate, direction = self._record.values[space.free], space.free == index
+        steps = (direction * (value - self._record.values[index]) for value in self.grid(name, 21))
+        points = [space.full(space.region.moved(estimate, step, 0.999)) for step in steps]
+        rows = [jax.device_get(problem.binding(space.layout.unpack(point))) for point in points]
+        grid = pd.Index([point[index] for point in points], name=name)
+        return pd.DataFrame(rows, grid, problem.observed.index)
 
     def grid(self, name: str, count: int) -> np.ndarray:
         """Values within three standard errors of an estimate, and inside its bounds."""
         index, space = self.index(name), self._space
-        at, error = (
-            self._record.values[space.free[index]],
-            np.sqrt(self._record.covariance[index, index]),
-        )
-        reach = 3 * error if np.isfinite(error) else max(abs(at), 1.0)
+        at = self._record.values[index]
+        error = full_errors(space.layout, self._record.covariance)[index]
+        width = 3 * error if np.isfinite(error) else max(abs(at), 1.0)
         low, high = (
-            at + np.clip(0.99 * (b[space.free[index]] - at), -reach, reach)
-            for b in (space.lower, space.upper)
+            at + np.clip(0.99 * (bound[index] - at), -width, width)
+            for bound in (space.lower, space.upper)
         )
         return np.linspace(low, high, count)
 
     def index(self, name: str) -> int:
-        """The position of `name` among the estimated parameters."""
-        if name not in self._space.free_labels:
-            raise ModelError(unknown("estimated parameter", name, self._space.free_labels))
-        return self._space.free_labels.index(name)
+        """The position of the estimated parameter `name` among all of them."""
+        layout = self._space.layout
+        if name not in (estimated := np.array(layout.labels)[layout.estimated].tolist()):
+            raise ModelError(unknown("estimated parameter", name, estimated))
+        return layout.labels.index(name)

@@ -11,11 +11,11 @@ from jaxtyping import PyTree
 
 from jaxii.errors import OptionError, check_choice, counted, spelled
 from jaxii.estimators.base import Fit
-from jaxii.estimators.indirect import calibrated
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.estimator import IndirectSetup
 from jaxii.estimators.indirect.problem import Problem
-from jaxii.estimators.record import Record
+from jaxii.estimators.indirect.uncertainty import calibrated
+from jaxii.estimators.record import Record, full_covariance
 from jaxii.inference import diagnostics, testing
 from jaxii.inference.diagnostics import Identification
 from jaxii.inference.match import Match
@@ -24,7 +24,7 @@ from jaxii.params import Params, Values
 from jaxii.results import bootstrap as bootstraps
 from jaxii.results import multistart, plots, storage, summary
 from jaxii.results.bootstrap import Bootstrap
-from jaxii.results.profiles import Profiler
+from jaxii.results.profiles import TESTS, Profiler
 from jaxii.results.summary import Summary
 
 Restriction = Callable[[Params], PyTree] | Values
@@ -45,6 +45,8 @@ class Result:
         nobs: The number of rows used.
         measures: Other named numbers, such as a log-likelihood or an R².
         warnings: The text of each warning that the fit gave.
+        plan: The estimator that was run, with the reason for each choice. Pass it as `plan=` to
+            run it again. It is None for `sml` and `snlls`, and in a file from before release 0.3.
 
     Examples:
         `print(fit)` shows the whole report. Its parts are at hand too:
@@ -76,16 +78,19 @@ class Result:
     def __init__(self, record: Record, fit: Fit | None = None):
         self._record, self._fit = record, fit
         labels, free = pd.Index(record.layout.labels), list(record.layout.free)
-        covariance = np.zeros((len(labels), len(labels)))
+        covariance, estimated = (
+            full_covariance(record.layout, record.covariance),
+            record.layout.estimated,
+        )
         if record.calibration is not None:
-            covariance = record.calibration @ record.calibration.T
-        covariance[np.ix_(free, free)] = record.covariance
+            calibrated = record.calibration @ record.calibration.T
+            covariance = np.where(np.outer(estimated, estimated), covariance, calibrated)
         self.params = pd.Series(record.values, labels, name="estimate")
         self.se = pd.Series(np.sqrt(np.abs(np.diag(covariance))), labels, name="se")
         self.cov = pd.DataFrame(covariance, labels, labels, copy=False)
         self.converged, self.objective, self.nobs = record.converged, record.objective, record.rows
         self.measures, self.warnings = dict(record.measures), record.warnings
-        self._free = labels if len(free) == len(labels) else labels[free]
+        self.plan, self._free, self._estimated = record.plan, labels[free], labels[estimated]
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -119,18 +124,19 @@ class Result:
 
         Args:
             level: The coverage.
-            method: `"normal"` uses the standard errors, with each side stretched if the summary
-                says that Student's t or simulations set the ends. `"criterion"` inverts the
-                criterion-difference test, which respects bounds and takes a few fits a parameter.
+            method: `"normal"` uses the standard errors, with Student's t if the summary says so.
+                `"criterion"` inverts the criterion-difference test, which respects bounds and takes
+                a few fits a parameter. `"simulation"` inverts the score test, with its distribution
+                simulated at each value, which suits a short and persistent series.
             names: The parameters wanted, if not all.
         """
-        check_choice("method", method, ("normal", "criterion"))
+        check_choice("method", method, ("normal", *TESTS))
         table = self.tidy(level)[["lower", "upper"]].loc[self._chosen(names, self.params.index)]
-        if method == "criterion":
+        if method != "normal":
             self._check_correlated()
             profiler = self._profiler()
-            for name in table.index.intersection(self._free):
-                table.loc[name] = profiler.interval(name, level)
+            for name in table.index.intersection(self._estimated):
+                table.loc[name] = profiler.interval(name, level, method)
         return table
 
     def summary(self, level: float = 0.95) -> Summary:
@@ -148,7 +154,7 @@ class Result:
         details["Condition"] = f"{record.identification.condition_number:.3g}"
         if record.match is not None:
             details["J test"] = str(self.j_test()).partition(": ")[2]
-        fixed = ~self.params.index.isin(self._free)
+        fixed = ~self.params.index.isin(self._estimated)
         return Summary(
             f"{record.model} by {record.method}",
             details,
@@ -157,6 +163,12 @@ class Result:
             record.warnings,
             (*record.notes, *summary.student_notes(record.freedom)),
         )
+
+    def methods(self) -> str:
+        """A paragraph, with references, that states this fit's estimator for a paper."""
+        if not self._record.methods:
+            raise OptionError("This result was saved before release 0.3, which records no methods.")
+        return self._record.methods
 
     def j_test(self) -> Test:
         """The test of the over-identifying restrictions, under any metric and weighting."""
@@ -211,7 +223,10 @@ class Result:
         """
         if fixed:
             criterion, match = self._criterion(), self._match()
-            places = np.flatnonzero(~self.params.index.isin(self._free))
+            alone = ~self._record.layout.estimated
+            for *_, own in self._record.layout.constrained():
+                alone[own] = False  # One element cannot move without others.
+            places = np.flatnonzero(alone)
             if not len(places):
                 raise OptionError("This fit has no fixed parameter.")
             point = self.params[self._free].to_numpy()[None]
@@ -277,16 +292,24 @@ class Result:
 
         Args:
             kind: `"statistics"` (the default, where there are any), `"coefficients"`,
-                `"sensitivity"`, `"profile"` or `"binding"`.
+                `"sensitivity"`, `"profile"`, `"binding"`, or the search's `"history"`.
             names: The parameters to show, if not all.
         """
         kind = kind or ("coefficients" if self._record.match is None else "statistics")
         check_choice(
             "kind of plot",
             kind,
-            ("statistics", "coefficients", "sensitivity", "profile", "binding"),
+            ("statistics", "coefficients", "sensitivity", "profile", "binding", "history"),
         )
-        chosen = self._chosen(names, self._free)
+        own = kind in ("sensitivity", "binding")  # These need a parameter that moves by itself.
+        chosen = self._chosen(names, self._free if own else self._estimated)
+        if kind == "history":
+            if (history := self._record.history) is None:
+                raise OptionError(
+                    "This result was saved before release 0.3, which keeps no history."
+                )
+            path = pd.DataFrame(history[:, 2:], columns=self.params.index)
+            return plots.history(history[:, 0], history[:, 1], path[chosen])
         if kind == "statistics":
             if names is not None:
                 raise OptionError("names= chooses parameters, and this plot shows statistics.")
@@ -341,7 +364,7 @@ class Result:
             return testing.propagate(jacobian, self.cov.to_numpy())
         if joint and len(jacobian) > 1:
             raise OptionError(f"{_UNKNOWN_CORRELATIONS} Test one restriction at a time.")
-        own = jacobian[:, list(record.layout.free)]
+        own = jacobian @ record.layout.expansion
         spread = match.covariance_of(own @ match.sensitivity)
         if record.calibration is not None:
             whole, part = (
@@ -369,7 +392,8 @@ class Result:
         return chosen
 
     def _profiler(self) -> Profiler:
-        return Profiler(self._criterion(), self._record)
+        criterion, ending = self._criterion(), self._live().setup.ending  # type: ignore[attr-defined]
+        return Profiler(criterion, self._record, ending.local)
 
     def _criterion(self) -> Criterion:
         fit = self._live()

@@ -9,12 +9,13 @@ import numpy as np
 
 from jaxii._backend import files
 from jaxii.errors import StorageError
+from jaxii.estimators.indirect.plan import restored
 from jaxii.estimators.record import Record
 from jaxii.inference.diagnostics import Identification
 from jaxii.inference.match import Match
 from jaxii.params import Layout
 
-KIND, VERSION = "jaxii result", 2
+KIND, VERSION = "jaxii result", 3
 
 
 def save(record: Record, path: Path) -> None:
@@ -37,10 +38,13 @@ def load(path: Path) -> Record:
         fields["layout"] = Layout(**fields["layout"])
         found |= {name: float(found[name]) for name in ("condition_number", "noise_share")}
         fields["identification"] = Identification(**found)
-        optional = "bounds", "calibration", "reach", "freedom"
+        optional = "bounds", "calibration", "reach", "freedom", "history"
         added = (name for name in optional if content.get(name) is not None)
         fields |= {name: np.array(content[name], float) for name in added}
+        if content.get("plan") is not None:
+            fields["plan"] = restored(content["plan"])
         if match is not None:
+            match.setdefault("moves", np.eye(len(match["flat"])))
             match.setdefault("calibrated_j", "nan")
             match.setdefault("published", [0] * len(match["kept"]))
             masks, match["factor"] = ("kept", "flat"), match.pop("root")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxii.errors import check_choice, spelled
+from jaxii.estimators.indirect.plan import restored
 from jaxii.estimators.record import Replication
 from jaxii.inference import testing
 from jaxii.montecarlo.experiment import Done
@@ -22,9 +23,12 @@ class MonteCarlo:
         estimates: A row for each replication and a column for each parameter. A failed
             replication's row is NaN.
         se: The standard errors, likewise.
-        replications: For each replication, its J test, its seconds, and why it failed, if it did.
+        replications: For each replication, its J test, its seconds, why it failed, if it did, and
+            the release of jaxii that computed it.
         failures: The reasons of the failed ones.
         attempts: `estimates`, with the values at which the failed ones stopped.
+        plan: The `Plan` that every replication ran, or `"each"`. A sweep has a Series of them, by
+            cell. It is None for `sml`, `snlls` and your own estimator.
 
     Examples:
         >>> model, truth = jaxii.models.ARMA("y"), {"mean": 0.0, "ar1": 0.5, "sigma": 1.0}
@@ -50,6 +54,10 @@ class MonteCarlo:
             ]
             index = pd.MultiIndex.from_tuples(keys, names=[*self._levels, "replication"])
 
+        plans = [restored(p) if isinstance(p := c.get("plan"), dict) else p for c in cells]
+        by_cell = pd.DataFrame([cell["labels"] for cell in cells]).assign(plan=plans)
+        self.plan = by_cell.set_index(self._levels)["plan"] if self._levels else plans[0]
+
         def wide(field: str) -> np.ndarray:
             blocks = [np.full((len(part), len(names)), np.nan) for part in self._done]
             for block, (cell, part) in zip(blocks, self._pairs(), strict=True):
@@ -58,7 +66,7 @@ class MonteCarlo:
 
         facts = {
             name: [getattr(r, name) for r in rows]
-            for name in ("j_statistic", "j_df", "seconds", "failure")
+            for name in ("j_statistic", "j_df", "seconds", "failure", "release")
         }
         test = {name: np.array(facts.pop(name)) for name in ("j_statistic", "j_df")}
         test["j_pvalue"] = testing.chi_square_tail(*test.values())
@@ -94,7 +102,8 @@ class MonteCarlo:
                 "failures": len(part) - len(good),
                 "seconds": _mean("", np.array([r.seconds for r in part]))[""],
             }
-            reach = np.reshape([r.multiples() for r in good], (len(good), len(cell["truth"]), 2))
+            parts = np.reshape([r.intervals() for r in good], (len(good), len(cell["truth"]), 3))
+            reach = parts[..., :2] * testing.student_factor(parts[..., 2:], level)
             columns = zip(
                 cell["truth"].items(),
                 _stack(cell, good, "estimate").T,

@@ -13,7 +13,7 @@ from jaxii.frames.reader import fill
 from jaxii.frames.sample import Sample
 from jaxii.frames.table import Table
 from jaxii.model import STATISTICS, AbstractModel, Declared, Outcomes
-from jaxii.params import Layout, Params, Values, declare
+from jaxii.params import Inequalities, Layout, Params, Values
 from jaxii.simulation import stand_ins
 from jaxii.smoothing import Smooth
 
@@ -33,6 +33,7 @@ class ExternalModel(AbstractModel):
         solve: `solve(params, data)` returns a dict of anything. It runs once for each parameter
             value, and `simulate` finds its entries in `params`.
         observed_if: As in `Model`.
+        constraints: As in `Model`.
 
     Examples:
         A probit for whether a woman works, in plain NumPy:
@@ -59,14 +60,18 @@ class ExternalModel(AbstractModel):
         solve: Callable[..., Mapping[str, object]] | None = None,
         *,
         observed_if: Mapping[str, str] | None = None,
+        constraints: Inequalities | None = None,
     ):
         if not callable(simulate) or not (solve is None or callable(solve)):
             raise ModelError("Call jaxii.ExternalModel(simulate, params) with a function first.")
-        self.function, self.solver, self._params = simulate, solve, Declared(declare(params))
+        self.function, self.solver, self._params = simulate, solve, Declared(params, constraints)
         self._observed_if = tuple((observed_if or {}).items())
 
     def parameters(self, table: Table) -> Values:
         return dict(self._params.by_name)
+
+    def inequalities(self) -> Inequalities | None:
+        return self._params.inequalities
 
     def observed_if(self) -> Mapping[str, str]:
         return dict(self._observed_if)

@@ -29,9 +29,9 @@ class Traits:
 
     Attributes:
         smoothed: It calls `smooth`, so λ matters.
-        unscaled: Some such call gives no `scale`.
+        unscaled: How many such calls give no `scale`.
         solves: It has a `solve`.
-        shared_draws: Some of its draws are too few for each unit to have its own.
+        shared_draws: Some of its draws may not be each unit's own, to judge by their shape.
         random: It has draws, so S matters.
         weighted: It returns weighted rows.
         staged: It has a first stage.
@@ -39,10 +39,11 @@ class Traits:
         largest_draw: The longest axis among its draws.
         draw_bytes: The size of one simulation's draws.
         sample_bytes: The size of one simulation's outcomes and weights.
+        external: It is plain Python.
     """
 
     smoothed: bool
-    unscaled: bool
+    unscaled: int
     solves: bool
     shared_draws: bool
     random: bool
@@ -52,6 +53,7 @@ class Traits:
     largest_draw: int
     draw_bytes: int
     sample_bytes: int
+    external: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,7 +157,7 @@ def prepare(model: AbstractModel, data: Table) -> tuple[Table, Space]:
             "The order of arguments is model, then data."
         )
     table = model.prepare(data.copy())
-    return table, Space.declare(model.parameters(table))
+    return table, Space.declare(model.parameters(table), model.inequalities())
 
 
 def on_covariates(
@@ -204,9 +206,9 @@ def _attach(model: AbstractModel, reader: Reader, space: Space) -> StructuralMod
     draws, outcomes, weights, early, solution, _, (calls, unscaled) = trace.result
     traits = Traits(
         smoothed=bool(calls),
-        unscaled=bool(unscaled),
+        unscaled=len(unscaled),
         solves=bool(solution),
-        shared_draws=any(draw.size % table.shape[-1] for draw in jax.tree.leaves(draws)),
+        shared_draws=not all(_by_unit(draw.shape, table.shape) for draw in jax.tree.leaves(draws)),
         random=bool(jax.tree.leaves(draws)),
         weighted=weights is not None,
         staged=bool(early),
@@ -252,7 +254,7 @@ def _attach_external(
     reader.needed |= dict.fromkeys(runner.data.read)
     if not (usable := reader.mask(reads)).any():
         raise no_rows(reader.table, reads, "the model")
-    traits = dataclasses.replace(made.traits, random=random, shared_draws=False)
+    traits = dataclasses.replace(made.traits, random=random, shared_draws=False, external=True)
     made = dataclasses.replace(
         made, model=model, traits=traits, usable=usable, runner=runner, first_outcomes=first
     )
@@ -309,6 +311,11 @@ def _row_weights(table: Table, name: str | None) -> np.ndarray | None:
             "each row a weight of zero or more; zero leaves it out."
         )
     return np.where(present, weights / weights[weights > 0].mean(), 0.0)
+
+
+def _by_unit(draw: tuple[int, ...], data: tuple[int, ...]) -> bool:
+    """Whether a draw has an axis of units, besides any that could be one of periods."""
+    return draw.count(data[-1]) >= data.count(data[-1])
 
 
 def _size(shapes: PyTree) -> int:

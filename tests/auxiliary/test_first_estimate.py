@@ -7,56 +7,18 @@ import pandas as pd
 import pytest
 import scipy.signal
 import statsmodels.api as sm
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from scipy.special import expit
 from support import LINEAR, linear_frame
 
 import jaxii
-from jaxii.estimators.indirect import learning, schedule
+from jaxii.estimators.indirect import learning
+from jaxii.estimators.indirect.criterion import Criterion, streams
 from jaxii.estimators.indirect.estimator import Indirect
-from jaxii.estimators.indirect.first_estimate import first_estimate
-from jaxii.estimators.indirect.options import Stage
-from jaxii.solvers.approach import Statistics, approach
-
-UNBOUNDED = np.full(3, -np.inf), np.full(3, np.inf)
-
-
-def matching(binding, truth, error):
-    target = binding(np.array(truth))
-    return Statistics(lambda point: (binding(point) - target) / error, np.eye(len(target)), 1000)
-
-
-@given(st.floats(-300, 300), st.floats(-2, 2), st.floats(-2, 2))
-@settings(max_examples=40, deadline=None, derandomize=True)
-def test_a_distant_level_carries_off_neither_a_log_variance_nor_a_logit(level, log, logit):
-    def binding(point):
-        offset, variance, share = point[0] - level, np.exp(point[1]), expit(point[2])
-        return np.arcsinh([offset, offset**2 + variance, offset + 3 * share])
-
-    truth = level, log, logit
-    found = approach(matching(binding, truth, 0.002), np.zeros(3), UNBOUNDED)
-    np.testing.assert_allclose(found, truth, atol=0.2)
-
-
-def test_an_idle_parameter_stays_and_no_step_passes_a_bound_or_a_failure():
-    seen = []
-
-    def binding(point):
-        seen.append(point[0])
-        return np.array([point[0], point[1] if point[1] < 3 else np.nan, 0.0])
-
-    statistics = matching(binding, [-5.0, 2.5, 7.0], 0.01)
-    bounds = np.array([0.0, -np.inf, -np.inf]), UNBOUNDED[1]
-    found = approach(statistics, np.array([1.0, 0.0, 4.0]), bounds)
-    assert min(seen[1:]) > 0 and found[0] < 0.1
-    assert 0 < found[1] < 3 and found[2] == 4
 
 
 def first(model, data, units, search=None):
     design = Indirect(auxiliary=jaxii.Learned()).set_up(model, data)
-    plain = learning._with_plain(design, Stage(10), design.covariance, search)
-    return first_estimate(schedule.begin(plain, schedule.streams([0])), design.start, units)[0]
+    plain = learning._with_plain(design, jaxii.Stage(10))
+    return learning.first_estimate(Criterion.of(plain, streams([0])), search, units)[0]
 
 
 def pair(key, data):
@@ -100,6 +62,6 @@ def test_the_estimate_furthest_from_the_training_is_named_whatever_its_units():
     design = Indirect(auxiliary=jaxii.Learned()).set_up(LINEAR, jaxii.Table(linear_frame()))
     labels, point = design.space.free_labels, design.start
     errors = np.where(np.arange(len(point)) == 1, 0.01, 10.0)
-    lesson = learning.Lesson(design, point, np.diag(1 / errors), 0.0, np.zeros((2, 1)), ())
+    lesson = learning.Training(design, point, np.diag(1 / errors), 0.0, np.zeros((2, 1)), ())
     moved = point + errors * np.where(errors < 1, 5, 2)
-    assert f"above all {labels[1]!r}" in str(learning._far_from_the_lesson(lesson, moved))
+    assert f"above all {labels[1]!r}" in str(learning._far_from_the_training(lesson, moved))

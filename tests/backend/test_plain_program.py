@@ -72,8 +72,8 @@ def compare(seed):
 
     model, point = jaxii.Model(simulate, normal, {"a": 0.4, "b": 0.7}), np.array([0.4, 0.7])
     setup = Indirect(auxiliary=AUXILIARIES[seed % 2], simulations=24).set_up(model, panel())
-    engine, pipeline = setup.criterion(seed).engine, setup.pipeline
-    found, data = engine.binding(point[None], 0.0, 6, False), pipeline.simulator.data
+    engine, pipeline = setup.criterion(seed).evaluator, setup.pipeline
+    found, data = engine.autodiff(point[None], 0.0, 6, False), pipeline.simulator.data
     draws = pipeline.simulator.draw(engine.streams[0], np.arange(6, dtype=np.uint32))[0]
 
     def plain(free):
@@ -137,7 +137,7 @@ def test_a_product_and_a_reduction_over_many_rows_compile_rightly():
     exact = np.outer(1 + x.mean(0), np.exp(x @ b) @ x / len(x))
     own = jax.jit(jax.jacfwd(problem.binding))({"b": b})["b"]
     setup = Indirect(auxiliary=jaxii.Moments(moments)).set_up(model, jaxii.Table(frame))
-    ours = setup.criterion(0).engine.binding(b[None], 0.0, 2, False).jacobian[0]
+    ours = setup.criterion(0).evaluator.autodiff(b[None], 0.0, 2, False).jacobian[0]
     np.testing.assert_allclose([own, ours], [exact, exact], rtol=1e-9)
 
 

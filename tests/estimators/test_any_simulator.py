@@ -239,8 +239,9 @@ def stored_fit(folder):
     return jaxii.estimate(model, targets, simulations=20, store=folder)
 
 
-def test_a_store_of_evaluations_in_version_1_is_read(tmp_path):
-    fixture = Path(__file__).parent.parent / "fixtures" / "evaluations-v1"
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_store_of_evaluations_of_each_version_is_read(tmp_path, version):
+    fixture = Path(__file__).parent.parent / "fixtures" / f"evaluations-v{version}"
     calls.clear()
     fresh, made = stored_fit(None), len(calls)
     np.testing.assert_allclose(

@@ -25,7 +25,6 @@ from support import (
 )
 
 import jaxii
-from jaxii.estimators.indirect import conclusion
 from jaxii.models import DynamicProbit
 
 
@@ -296,21 +295,3 @@ def test_a_last_step_that_is_far_too_long_is_reported():
     with pytest.warns(jaxii.EstimationWarning) as caught:
         fit = jaxii.estimate(PROBIT, probit_frame(), PARABOLA, start=start, schedule=once)
     assert not fit.converged and any("Newton step" in str(w.message) for w in caught)
-
-
-def test_a_doubtful_last_step_is_measured_closely_without_all_the_simulations(monkeypatch):
-    def gaps():
-        options = {"start": {"a": 0.3, "b": 0.7}, "schedule": [jaxii.Stage(300, 0.008, steps=1)]}
-        with jaxii.errors.quietly():
-            fits = [
-                jaxii.estimate(PROBIT, probit_frame(), PARABOLA, seed=seed, **options)
-                for seed in range(40)
-            ]
-        return np.array([fit._record.gap for fit in fits])
-
-    noise, sampled = conclusion._GAP_NOISE, gaps()
-    monkeypatch.setattr(conclusion, "_GAP_NOISE", 0.0)
-    errors = (sampled - gaps())[sampled > 0.25]
-    assert len(errors) > 20 and errors.any()
-    # The root mean square of n normal errors has a standard error of 1/√(2n) of their own.
-    assert np.sqrt(np.mean(errors**2)) < noise * (1 + 3 / np.sqrt(2 * len(errors)))

@@ -172,9 +172,10 @@ def test_an_estimate_on_a_bound_is_flagged():
 
 
 def test_a_fit_that_cannot_move_says_so():
+    stuck = {"start": {"a": 30}, "schedule": [jaxii.Stage(300, 0.001, steps=5)]}
     with pytest.warns(jaxii.EstimationWarning) as caught:
-        fit = estimate(PROBIT, FRAME, PARABOLA, start={"a": 30}, schedule=[jaxii.Stage(300, 0.001)])
-    assert not fit.converged and "never moved" in str(caught[0].message)
+        fit = estimate(PROBIT, FRAME, PARABOLA, **stuck)
+    assert not fit.converged and "the criterion is flat" in str(caught[0].message)
 
 
 def test_parameters_that_cannot_be_told_apart_are_named():

@@ -52,8 +52,11 @@ def test_snlls_allows_for_leverage_however_many_rows_there_are():
     frame = uniform(1000).assign(x=lambda f: np.where(f.index < 5, 60 * f.x, f.x))
     fit, theirs = jaxii.snlls(LINE, frame), smf.ols("y ~ x", frame).fit(cov_type="HC2")
     np.testing.assert_allclose(fit.se, theirs.bse * np.sqrt(1000 / 999), rtol=1e-6)
-    squares = np.square(frame.x - frame.x.mean())
-    freedom = squares.sum() ** 2 / np.square(squares).sum()
+    design = np.c_[np.ones(1000), frame.x]
+    residual_maker = np.eye(1000) - design @ np.linalg.pinv(design)
+    parts = residual_maker * np.linalg.pinv(design)[1] / np.sqrt(np.diag(residual_maker))
+    eigenvalues = np.linalg.eigvalsh(parts.T @ parts)  # as in Bell and McCaffrey
+    freedom = eigenvalues.sum() ** 2 / np.square(eigenvalues).sum()
     expected = stats.t.interval(0.95, freedom, fit.params["b"], fit.se["b"])
     np.testing.assert_allclose(fit.conf_int().loc["b"], expected, rtol=1e-6)
 
@@ -63,8 +66,10 @@ def test_a_studys_coverage_is_that_of_its_fits_intervals():
     problem, options = (model, {"mean": 1.0}, uniform(6)[["x"]]), {"simulations": 4}
     study = jaxii.monte_carlo(*problem, estimator=jaxii.snlls, replications=60, **options)
     ratios = ((study.estimates - 1) / study.se)["mean"].abs()
-    covered = (ratios < stats.t.ppf(0.975, 6)).mean()
-    assert study.summary().coverage.item() == covered > (ratios < 1.96).mean()
+    for level in (0.8, 0.95, 0.99):
+        covered = (ratios < stats.t.ppf((1 + level) / 2, 5)).mean()
+        assert study.summary(level).coverage.item() == covered
+    assert covered > (ratios < stats.norm.ppf(0.995)).mean()
 
 
 NOISY_LINE = jaxii.Model(
@@ -85,8 +90,8 @@ def skewed_errors(reach):
 def test_a_sample_that_lacks_its_long_tail_gets_the_models_error():
     fit, plain, exact = skewed_errors(0.98)
     assert plain < 0.75 * exact
-    assert fit.se.item() == pytest.approx(exact, rel=0.2)  # It is a mean over 32 samples.
-    assert "A few rows carry the sandwich for 'mean'" in fit.summary().notes[0]
+    assert fit.se.item() == pytest.approx(exact, rel=0.2)
+    assert fit.plan.covariance == "simulation"
 
 
 def test_a_sandwich_that_is_larger_than_the_models_stands():
@@ -103,13 +108,3 @@ def test_data_far_calmer_than_the_model_keep_their_sandwich():
         for kind in (None, "independent")
     )
     np.testing.assert_allclose(*(fit.se for fit in fits))
-
-
-def test_widening_errors_leaves_the_j_statistic_and_the_correlations():
-    frame = jaxii.simulate(NOISY_LINE, {"a": 1.0, "b": 2.0}, uniform(400)[["x"]])
-    auxiliary = jaxii.OLS("y ~ x + I(x**2)")
-    match = jaxii.estimate(NOISY_LINE, frame, auxiliary, weighting="identity")._record.match
-    factors = np.array([1.0, 3.0])
-    wider = match.widened(factors)
-    np.testing.assert_allclose(wider.covariance, match.covariance * np.outer(factors, factors))
-    np.testing.assert_allclose(wider.j_statistic(), match.j_statistic())

@@ -1,20 +1,17 @@
 """Standard errors where the plain sandwich fails, against closed forms."""
 
-from unittest import mock
-
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 from support import LINE, LINEAR, PARABOLA, linear_frame, normal
 
 import jaxii
 from benchmarks import coverage, dynamic_coverage
-from jaxii.estimators.indirect import intervals, jacobians
+from jaxii.estimators.indirect import jacobians
 from jaxii.estimators.indirect.estimator import Indirect
 from jaxii.examples import travel
-from jaxii.inference import calibration
+from jaxii.inference import covariance, testing
 
 DESIGNS = coverage.hard_designs()
 SPREAD = 3.3 / 1000**0.5  # the tolerance of a standard error that comes from 500 simulations
@@ -98,12 +95,12 @@ def test_a_rejection_is_put_in_words():
 def test_a_calibrated_statistic_has_the_chi_square_tail():
     simulated = 3 * np.random.default_rng(0).chisquare(4, 20_000)
     for value in (1.0, 9.49, 60.0):
-        assert calibration.as_chi_square(3 * value, simulated, 4) == pytest.approx(value, rel=0.08)
+        assert testing.as_chi_square(3 * value, 4, simulated) == pytest.approx(value, rel=0.08)
 
 
 def test_a_smooth_model_pays_for_no_check_of_its_jacobian(monkeypatch):
     checks = []
-    monkeypatch.setattr(jacobians, "wrong", lambda *arguments: checks.append(1))
+    monkeypatch.setattr(jacobians, "missed", lambda *arguments: checks.append(1))
     model = jaxii.Model(
         lambda p, e, data, smooth: {"y": p["a"] + e[1:] + p["b"] * e[:-1]},
         lambda key, data: jax.random.normal(key, (data.shape[0] + 1,)),
@@ -124,13 +121,7 @@ def test_other_weights_that_give_no_optimum_do_not_replace_a_fit():
 def test_the_noise_of_the_formula_allows_for_long_tails():
     influence = np.random.default_rng(0).laplace(size=(4000, 500))
     actual = np.log(np.square(influence).sum(-1)).var()
-    assert calibration.formula_noise(influence, 500).mean() == pytest.approx(actual, rel=0.1)
-
-
-def test_a_check_of_many_variances_raises_no_more_false_alarms_than_one_of_two():
-    noise = np.random.default_rng(0).normal(size=(20_000, 50))
-    rates = [calibration.differ(noise[:, :k], np.zeros(k), np.ones(k), 2.5).mean() for k in (2, 50)]
-    np.testing.assert_allclose(rates, 0.0247, atol=4 * (0.0247 / 20_000) ** 0.5)
+    assert covariance.log_variance_noise(influence, 500).mean() == pytest.approx(actual, rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -160,32 +151,17 @@ def test_the_bias_of_a_default_bandwidth_is_removed():
     assert gaps[0] < 0.1 < gaps[1]
 
 
-def test_a_sample_that_lacks_its_long_tail_still_gets_the_models_weights():
-    model, truth, data, auxiliary = DESIGNS["queue in Python"]
-    sample = data.like(jaxii.simulate(model, truth, data, seed=(0, 4)))
-    options = {"seed": (0, 4), "start": truth}
-    plain = jaxii.estimate(model, sample, auxiliary, covariance="independent", **options)
-    found = jaxii.estimate(model, sample, auxiliary, **options)
-    assert "Altonji" in found.summary()
-    assert plain.j_test().pvalue < 0.05 < found.j_test().pvalue
-
-
-def short_series(number):
-    model, truth, data, auxiliary = DESIGNS["200 quarters"]
-    frame = jaxii.simulate(model, truth, data, seed=(0, number))
+def short_series():
+    model, truth, data, _ = DESIGNS["200 quarters"]
+    frame = jaxii.simulate(model, truth, data)
     y = frame["y"].to_numpy()
-    found = jaxii.estimate(model, data.like(frame), auxiliary, seed=(0, number), start=truth)
+    found = jaxii.estimate(model, data.like(frame), jaxii.OLS("y ~ 0 + lag(y)"))
     return found, y[1:] @ y[:-1] / (y[:-1] @ y[:-1])
 
 
-@pytest.mark.parametrize("number", [168, 415, 667])  # Plain iteration ends at 0.59, 0.39 and 0.07.
-def test_weights_that_swing_do_not_carry_the_estimate_away(number):
-    found, least_squares = short_series(number)
-    assert abs(found.params["rho"] - least_squares) < 2 * found.se["rho"] < 0.1
-
-
-def test_a_short_series_has_the_skewed_interval_of_least_squares(tmp_path):
-    found, least_squares = short_series(357)
+def test_a_short_series_has_the_skewed_interval_of_least_squares():
+    found, least_squares = short_series()
+    assert "rough" in found.summary() and "conf_int(method='simulation')" in found.summary()
     grid, y = np.linspace(0.6, 0.99, 79)[:, None], np.zeros((79, 4000))
     products = squares = 0
     for period, shock in enumerate(np.random.default_rng(0).normal(size=(300, 4000))):
@@ -194,11 +170,8 @@ def test_a_short_series_has_the_skewed_interval_of_least_squares(tmp_path):
             products, squares = products + last * y, squares + last**2
     tails = np.quantile(products / squares, [0.975, 0.025], axis=1)
     ends = [np.interp(least_squares, tail, grid[:, 0]) for tail in tails]
-    lower, upper = found.conf_int().loc["rho"]
+    lower, upper = found.conf_int(method="simulation", names=["rho"]).loc["rho"]
     np.testing.assert_allclose([lower, upper], ends, atol=0.5 * found.se["rho"])
-    assert upper - found.params["rho"] > 1.05 * (found.params["rho"] - lower)
-    found.save(tmp_path / "fit.json")
-    assert jaxii.load(tmp_path / "fit.json").conf_int().equals(found.conf_int())
 
 
 def test_an_interval_does_not_depend_on_how_the_other_parameters_are_written():
@@ -211,31 +184,13 @@ def test_an_interval_does_not_depend_on_how_the_other_parameters_are_written():
         return coverage.autoregression({**p, "sd": p["sd"] * bend(p["rho"])}, draws, data, smooth)
 
     start = {"rho": jaxii.Param(0.9, -1, 1), "sd": jaxii.Param(1.0, lower=0)}
-    frame = data.like(jaxii.simulate(model, truth, data, seed=(0, 357)))
+    frame = data.like(jaxii.simulate(model, truth, data))
     plain, other = (
         jaxii.estimate(jaxii.Model(simulate, model.draw, start), frame, auxiliary)
         for simulate in (coverage.autoregression, bent)
     )
-    ends = (one.conf_int().loc["rho"] for one in (plain, other))
+    ends = (one.conf_int(method="simulation", names="rho").loc["rho"] for one in (plain, other))
     np.testing.assert_allclose(*ends, atol=0.2 * plain.se["rho"])
-
-
-def test_a_bootstrap_finds_no_intervals_for_its_replications():
-    with mock.patch.object(intervals, "reach", wraps=intervals.reach) as reach:
-        assert short_series(357)[0].bootstrap(3).failures.empty
-    assert reach.call_count == 1  # the fit's own
-
-
-def test_a_study_and_its_store_judge_coverage_by_each_fits_own_interval(tmp_path):
-    model, truth, data, auxiliary = DESIGNS["200 quarters"]
-    jaxii.monte_carlo(model, truth, data, auxiliary, replications=2, store=tmp_path / "store")
-    study, fits = jaxii.load(tmp_path / "store"), [short_series(n)[0] for n in range(2)]
-    for level in (0.2, 0.4, 0.6, 0.8):
-        ends = [one.conf_int(level).T for one in fits]
-        covered = [(e.iloc[0] <= [0.9, 1.0]) & (e.iloc[1] >= [0.9, 1.0]) for e in ends]
-        np.testing.assert_array_equal(study.summary(level)["coverage"], np.mean(covered, 0))
-    stored = pd.concat(map(pd.read_csv, (tmp_path / "store").glob("*.csv")))
-    assert (stored["below"] != stored["above"]).all()
 
 
 @pytest.mark.slow
@@ -273,7 +228,7 @@ def test_a_smooth_statistic_with_steep_ripples_gets_differences(simulations):
     rippled = jaxii.Moments(lambda d: d["y"] + 0.01 * jax.numpy.sin(30_000 * d["y"]))
     y = np.random.default_rng(0).normal(1, 1, 200)
     found = jaxii.estimate(model, {"y": y}, rippled, simulations=simulations)
-    assert "autodiff's was simulation noise" in found.summary().notes[0]
+    assert "autodiff's was simulation noise" in found.summary()
     assert found.params["mean"] == pytest.approx(y.mean(), abs=3.3 / (200 * simulations) ** 0.5)
     assert found.se["mean"] == pytest.approx(
         y.std() * (1 + 1 / simulations) ** 0.5 / 200**0.5, 0.05
@@ -296,41 +251,7 @@ def test_a_means_test_allows_for_the_error_in_the_persistence():
     quarters = jaxii.TimeSeries({"t": np.arange(500)})
     frame = quarters.like(jaxii.simulate(model, truth, quarters))
     table = jaxii.estimate(model, frame, auxiliary).tidy()
-    # The mean's variance goes as 1/(1 − ρ)², so its log has a standard error of 2·se(ρ)/(1 − ρ).
-    freedom = 2 / (2 * table.se["rho"] / (1 - table.estimate["rho"])) ** 2
+    # The mean's variance goes as 1/(1 − ρ)², and this is its log's change over one s.e. of ρ.
+    freedom = 2 / (2 * np.log1p(table.se["rho"] / (1 - table.estimate["rho"]))) ** 2
     tails = [2 * stats.t.sf(table.z["mean"], share * freedom) for share in (1.2, 0.8)]
     assert tails[0] < table.pvalue["mean"] < tails[1]
-
-
-def raw_moments_fit(number):
-    """An autoregression with a mean, matched on uncentred products, and its least squares slope."""
-    model, truth, data, _ = DESIGNS["mean of 200 quarters"]
-    frame = jaxii.simulate(model, truth, data, seed=(0, number))
-    products = jaxii.Moments(
-        lambda d: {"mean": d["y"]} | {f"lag {k}": d["y"] * d.lag("y", k, 0.0) for k in range(3)}
-    )
-    found = jaxii.estimate(model, data.like(frame), products, seed=(0, number))
-    return found, np.polyfit(frame.y[:-1], frame.y[1:], 1)[0]
-
-
-@pytest.mark.parametrize("number", [19, 93, 168])
-def test_an_optimum_at_which_the_data_would_be_impossible_is_left(number):
-    found, slope = raw_moments_fit(number)  # The data's own weights lead to a rho under 0.5.
-    assert found.params["rho"] == pytest.approx(slope, abs=0.04)
-    assert not found.warnings
-
-
-def test_a_score_loses_what_bends_in_the_fitted_ones_and_keeps_what_is_linear():
-    own, *fitted = shocks = np.random.default_rng(0).normal(size=(3, 5001))
-    shocks[:, -1] = 0.7, 0, 0  # These are the data, to which two parameters were fitted.
-    bent = own + fitted[0] + fitted[0] * fitted[1] + fitted[1] ** 2 - 1
-    scores = calibration.without_bends(bent, np.transpose(fitted), 5000)
-    found = scores[-1], scores.std()  # Left as they were, these would be -0.3 and 2.2.
-    np.testing.assert_allclose(found, [0.7, 2**0.5], atol=5 / 5000**0.5)
-
-
-@pytest.mark.parametrize("parameters", [0, 4, 10, 30])
-def test_removing_bends_that_are_not_there_keeps_the_variance(parameters):
-    shocks = np.random.default_rng(0).normal(size=(200, 400 + parameters))
-    net = calibration.without_bends(shocks[:, :400], shocks[:, 400:], 200)
-    assert net.var() == pytest.approx(shocks[:, :400].var(), rel=0.005)

@@ -214,7 +214,8 @@ def test_a_store_in_format_1_still_opens_and_extends(tmp_path):
     np.testing.assert_allclose(
         old.estimates.to_numpy().ravel(), pd.read_csv(part).estimate, rtol=1e-12
     )
-    assert study(8, store=folder).estimates[:5].equals(old.estimates)
+    with pytest.warns(jaxii.EstimationWarning, match="mixes replications from releases 0.1.0"):
+        assert study(8, store=folder).estimates[:5].equals(old.estimates)
     assert len(Store(folder).read()[0]) == 8
 
 
@@ -232,5 +233,5 @@ def test_replications_taken_in_turn_match_those_taken_singly(monkeypatch):
         jaxii.monte_carlo(*problem, replications=7, schedule=schedule, vectorize=count).estimates
         for count in (None, 1)
     )
-    assert turns == {(5, True)}
+    assert turns == {(5, True), (1, False)}
     pd.testing.assert_frame_equal(together, single, rtol=1e-9)

@@ -5,6 +5,7 @@ import functools
 import importlib
 import multiprocessing
 import shutil
+import warnings
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -113,18 +114,30 @@ def test_a_billion_replications_are_refused_at_once():
         study(10**9)
 
 
-def probits(folder, replications, model=PROBIT):
+def probits(folder, replications, model=PROBIT, **options):
     problem = model, {"a": 0.3, "b": 1.0}, covariates(rows=200), PARABOLA
-    return jaxii.monte_carlo(*problem, replications=replications, store=folder, vectorize=1)
+    return jaxii.monte_carlo(
+        *problem, replications=replications, store=folder, vectorize=1, **options
+    )
 
 
-@pytest.mark.parametrize("name", ["store-v1-probit", "store-v2"])
-def test_a_store_of_each_version_opens_and_resumes(tmp_path, name):
+@pytest.mark.parametrize(
+    ("name", "release"),
+    [("store-v1-probit", "0.1.0"), ("store-v2", "0.2.0"), ("store-v3", "0.3.0")],
+)
+def test_a_store_of_each_version_opens_and_resumes(tmp_path, name, release):
     folder = shutil.copytree(FIXTURES / name, tmp_path / "store")
     old = jaxii.load(folder)
     for count in (4, 5):
-        pd.testing.assert_frame_equal(probits(folder, count).se[:3], old.se)
-    assert len(jaxii.load(folder).estimates) == 5
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            resumed = probits(folder, count)
+        pd.testing.assert_frame_equal(resumed.se[:3], old.se)
+        assert sum("mixes" in str(w.message) for w in caught) == (release != jaxii.__version__)
+    whole = jaxii.load(folder)
+    assert whole.replications["release"].tolist() == 3 * [release] + 2 * [jaxii.__version__]
+    assert whole.plan == resumed.plan and (whole.plan.scales is None) == (release == "0.1.0")
+    with pytest.raises(jaxii.StorageError, match="simulations"):
+        probits(shutil.copytree(FIXTURES / name, tmp_path / "other"), 4, simulations=50)
 
 
 def test_a_store_of_version_1_notices_an_edit_that_its_fingerprint_misses(tmp_path):

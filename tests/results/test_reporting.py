@@ -66,7 +66,7 @@ def test_a_saved_result_comes_back_whole(fit, tmp_path):
             copy.bootstrap(10)
 
 
-@pytest.mark.parametrize("name", ["result-v1.json", "result-v2.json"])
+@pytest.mark.parametrize("name", ["result-v1.json", "result-v2.json", "result-v3.json"])
 def test_a_result_of_each_format_opens(name):
     old = jaxii.load(FIXTURES / name)
     content = json.loads((FIXTURES / name).read_text())["content"]

@@ -74,7 +74,8 @@ class Neighbourhood:
             np.maximum(np.minimum(0.6 * room, room - 1.5 * errors), 0)
             for room in (self.point - lower, upper - self.point)
         )
-        self.last, self.point = self.point, self.point + np.clip(change, -below, above)
+        step, region = np.clip(change, -below, above), self.sampler.structural.space.region
+        self.last, self.point = self.point, region.moved(self.point, step, 0.6)
 
     def turn(self, change: np.ndarray) -> np.ndarray:
         """Multiply the steps by `change`, as far as the bounds allow. Returns the matrix used."""
@@ -84,9 +85,8 @@ class Neighbourhood:
 
     def _room(self, steps: np.ndarray) -> np.ndarray:
         """The share of each step that keeps well within the bounds."""
-        lower, upper = self.sampler.structural.space.bounds
-        room = np.minimum(self.point - lower, upper - self.point)
-        return 1 / np.maximum((np.abs(steps) / (0.5 * room[:, None])).max(0), 1)
+        share = self.sampler.structural.space.region.share
+        return np.array([min(share(self.point, way, 0.5) for way in (s, -s)) for s in steps.T])
 
     def allot(self, noise: np.ndarray) -> None:
         """Give each step one trial, and each spare trial to the step whose `noise` is greatest."""

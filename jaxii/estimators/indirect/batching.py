@@ -22,7 +22,7 @@ def capacity(design: Design) -> int:
     """How many go at once. It depends on their shape, and not on how many there are."""
     if side_by_side := _side_by_side(design):
         return side_by_side
-    last = design.stages[-1]
+    last = design.plan.stages[-1]
     medium = design.working_bytes * last.simulations < _CPU_MEDIUM_BYTES
     # If the last stage iterates, waiting for the slowest fit costs more than sharing saves.
     return _IN_TURN if medium and last.steps is not None and settings.on_cpu() else 1
@@ -37,16 +37,19 @@ def among(design: Design, count: int) -> Design:
     if design.estimator.batch_size is not None:
         return design
     # The data sets, and not the simulations, fill a step.
-    simulations, draws = design.stages[-1].simulations, count * design.structural.traits.draw_bytes
+    simulations, draws = (
+        design.plan.stages[-1].simulations,
+        count * design.structural.traits.draw_bytes,
+    )
     calls = max(math.ceil(simulations * draws / _CPU_BATCH_BYTES), 1)
     return dataclasses.replace(design, batch=math.ceil(simulations / calls), vectorised=1)
 
 
 def _side_by_side(design: Design) -> int:
     """How many data sets are worth vectorising, or zero."""
-    simulations, options = design.stages[-1].simulations, design.estimator
+    simulations, options = design.plan.stages[-1].simulations, design.estimator
     held = 1 if settings.on_cpu() and options.batch_size is None else design.vectorised
-    held = simulations if options.pooled else held
+    held = simulations if design.plan.pooled else held
     room = _CPU_STEP_BYTES if settings.on_cpu() else memory.limit() / 32
     fitting = int(np.clip(room // (design.working_bytes * held), 1, _MOST))
     small = not settings.on_cpu() or design.working_bytes * simulations < _CPU_SMALL_BYTES

@@ -1,226 +1,175 @@
-"""The three metrics as least squares problems, and the covariances that weight them."""
+"""The criterion: one of three metrics, with its weights, as a least squares problem."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
-import pandas as pd
 
-from jaxii._backend.random import sampling
-from jaxii.auxiliary.base import Labels
-from jaxii.errors import OptionError
+from jaxii._backend.progress import Bar
+from jaxii._backend.random import keys
+from jaxii._backend.random.keys import Seed
+from jaxii.estimators.indirect import evaluate
 from jaxii.estimators.indirect.design import Design
-from jaxii.estimators.indirect.engine import Binding, Engine
-from jaxii.estimators.indirect.options import Stage, Weighting
-from jaxii.inference import covariance
+from jaxii.estimators.indirect.evaluate.autodiff import Binding, Evaluator, defined_mean
+from jaxii.estimators.indirect.pipeline import Pipeline
+from jaxii.estimators.indirect.plan import Plan, Stage
+from jaxii.estimators.indirect.uncertainty.sandwich import Sandwich, Variance
+from jaxii.inference.match import Match, flat_parameters
 from jaxii.numerics import linalg
-from jaxii.numerics.linalg import apply, sandwich, transpose
-from jaxii.solvers.gauss_newton import Local
+from jaxii.numerics.linalg import Numbers, apply, sandwich, transpose
+from jaxii.solvers.quadratic import Local
 
-_HALF_CELLS = 50_000  # simulated cells in each half of the estimate of the units' mean influence
-_SPREAD_CELLS = 50_000_000
-_SPREAD = 500  # the fewest simulations for covariance="simulation"
+
+def streams(seeds: Sequence[Seed]) -> np.ndarray:
+    """The random streams of the simulations, one for each data set's seed."""
+    return keys.streams(seeds, keys.Purpose.SIMULATION)
+
+
+def weighted_gaps(factor: Numbers, mean: Numbers, target: Numbers) -> Numbers:
+    """The residuals of the Wald and LM metrics, in NumPy or in JAX. The weights are R'R."""
+    return apply(factor, mean - target)
 
 
 @dataclasses.dataclass(frozen=True)
-class Variance:
-    """Ω, the part of it due to simulation, and the statistics that do not repeat others.
-
-    Attributes:
-        influence: Each unit's contribution to the observed less the simulated statistics.
-    """
-
-    omega: np.ndarray
-    simulation_noise: np.ndarray
-    kept: np.ndarray
-    influence: np.ndarray | None = None
-
-
 class Criterion:
-    """A metric on an engine's data sets. It starts with weights that need no estimate.
+    """A metric on an evaluator's data sets, with the simulations of one stage.
 
     Attributes:
-        initial: The covariance of the observed statistics alone, covariates included.
+        variance: That of the statistics, from which the weights come.
         factor: R, where the weighting matrix is R'R.
+        whitener: The same for optimal weights.
+        top: Under the LR metric, the auxiliary log-likelihood at the observed fit. Otherwise None.
+        shift: The smoothing bias of the simulated statistics, which is taken out of them.
+        last: Whether this is the stage that gives the estimate.
     """
 
-    def __init__(self, engine: Engine, labels: Labels):
-        self.engine, self.design, self.options = engine, engine.design, engine.design.estimator
-        self.target, self._redundant = engine.observed.target, labels.redundant
-        self.basis, self.offset = labels.basis, labels.offset
-        if self.options.metric == "lm":  # Scores transform inversely to parameters.
-            self.basis, self.offset = transpose(np.linalg.inv(labels.basis)), 0 * labels.offset
-        self._bread = _inverse(engine.observed.slope)
-        if (targets := self.design.data.targets) is None:
-            omega = self.meat(engine.observed.influence)
-        else:
-            omega = np.tile(targets.cov, (len(self.target), 1, 1))
-        self.initial = Variance(omega, 0 * omega, self._kept(omega, None))
-        if self.options.metric == "lr":
-            self._top, _, hessian = engine.likelihood(engine.observed.beta)
-            self._factor, self._inverse_factor, _ = linalg.square_root(-hessian)
-        self.reweigh(self.initial)
+    design: Design
+    evaluator: Evaluator
+    sandwich: Sandwich
+    stage: Stage
+    variance: Variance
+    factor: np.ndarray
+    whitener: np.ndarray
+    top: np.ndarray | None
+    shift: np.ndarray
+    last: bool = True
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        streams: np.ndarray,
+        pipelines: Pipeline | None = None,
+        bar: Bar | None = None,
+        ahead: bool = False,
+    ) -> Self:
+        """That of the last stage, with weights that need no estimate. See `evaluate.evaluator`."""
+        evaluator = evaluate.evaluator(design, streams, pipelines, bar, ahead)
+        formula, zeros = Sandwich(evaluator), np.zeros(evaluator.observed.target.shape)
+        stage, initial = design.plan.stages[-1], formula.initial
+        blank = cls(design, evaluator, formula, stage, initial, zeros, zeros, None, zeros)
+        return blank.with_weights(initial)
 
     @property
-    def adaptive(self) -> bool:
-        """Whether the weights depend on an estimate, and matter."""
-        named = self.options.weighted("optimal") or self.options.weighted("diagonal")
-        return named and not self.likelihood and len(self.design.names) > len(self.design.start)
+    def plan(self) -> Plan:
+        return self.design.plan
 
-    def reweigh(self, variance: Variance, weighting: str | None = None) -> None:
-        """Take the weights from `variance`. A `weighting` overrides the user's, and the metric."""
-        self.variance = variance
-        self.likelihood = self.options.metric == "lr" and weighting is None
-        self._last: tuple[Binding, Local] | None = None
-        chosen = weighting or self.options.weighting
-        name, targets = chosen if isinstance(chosen, str) else "given", self.design.data.targets
-        if targets is not None and name == "diagonal":  # Weights as papers state them.
-            variance = self.initial
-        if self.likelihood:
-            self.factor = self._factor
-        elif name == "optimal":
-            self.factor = linalg.whitener(variance.omega, variance.kept)
-        elif name == "diagonal":
-            own, whole = (
-                linalg.diagonal(sandwich(self.basis, v.omega)) for v in (variance, self.initial)
-            )
+    @property
+    def units(self) -> tuple[np.ndarray, np.ndarray]:
+        """The basis and the offset that take the matched statistics to the user's units."""
+        labels = self.evaluator.pipelines.auxiliary.labels
+        if self.plan.metric == "lm":  # Scores transform inversely to parameters.
+            return transpose(np.linalg.inv(labels.basis)), 0 * labels.offset
+        return labels.basis, labels.offset
+
+    def under(self, plan: Plan) -> Self:
+        """The same for one data set under another plan. It keeps its evaluator if it can."""
+        design, old = self.design.under(plan), self.plan
+        if (plan.jacobian, plan.scales) == (old.jacobian, old.scales):
+            return dataclasses.replace(self, design=design, stage=plan.stages[-1])
+        return self.of(design, self.evaluator.streams, bar=self.evaluator.bar)
+
+    def at(self, stage: Stage) -> Self:
+        """The same with the simulations of an early stage."""
+        return dataclasses.replace(self, stage=stage, last=False)
+
+    def with_weights(self, variance: Variance, weighting: str | None = None) -> Self:
+        """The same with weights from `variance`. A `weighting` overrules the plan's metric."""
+        chosen, initial = weighting or self.plan.weighting, self.sandwich.initial
+        factor = whitener = linalg.whitener(variance.omega, variance.kept)
+        top = None
+        if self.plan.metric == "lr" and weighting is None:
+            top, _, hessian = self.evaluator.likelihood(self.evaluator.observed.beta)
+            factor = linalg.square_root(-hessian)[0]
+        elif chosen == "diagonal":
+            basis = self.units[0]
+            # Targets are weighted as papers state it, by their own variances alone.
+            source = variance if self.design.data.targets is None else initial
+            own, whole = (linalg.diagonal(sandwich(basis, v.omega)) for v in (source, initial))
             moving = own > linalg.by_precision(1e-10, 1e-5) * whole
-            self.factor = np.sqrt(linalg.reciprocal(own) * moving)[..., None] * self.basis
-        else:
-            self.factor = _given_factor(chosen, self.design.names) @ self.basis
+            factor = np.sqrt(linalg.reciprocal(own) * moving)[..., None] * basis
+        elif chosen == "identity":
+            factor = self.units[0]
+        elif chosen != "optimal":
+            factor = linalg.square_root(np.array(chosen))[0] @ self.units[0]
+        return dataclasses.replace(
+            self, variance=variance, factor=factor, whitener=whitener, top=top
+        )
 
-    def local(self, free: np.ndarray, stage: Stage) -> Local:
-        """Half the criterion at `free`, as a least squares problem."""
-        binding = self.engine.binding(free, stage.smoothing, stage.simulations, self.options.pooled)
-        last = self._last
-        if last is None or last[0] is not binding:
-            last = self._last = binding, self._local(binding)
-        return last[1]
+    def local(self, free: np.ndarray, near: Local | None = None) -> Local:
+        """Half the criterion at `free`, with its `Binding` as the detail."""
+        hint = None if near is None else near.detail
+        binding = self.evaluator.linearise(free, self.stage, self.whitener, hint, self.last)
+        value, residual, factor = self.distance(binding.mean)
+        with np.errstate(all="ignore"):
+            noise = sandwich(factor, self.variance.omega)
+            return Local(value, residual, factor @ binding.jacobian, noise, binding)
 
-    def residuals(self, free: np.ndarray, stage: Stage) -> np.ndarray:
-        """Those of `local`, at less cost since no derivative is taken. Not for the LR metric."""
-        each = self.engine.evaluate(free, stage.smoothing, stage.simulations, self.options.pooled)
-        return apply(self.factor, each.mean(1) - self.target)
+    def screen(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value and the residuals of `local`, at less cost since no derivative is taken."""
+        request = free, self.stage.smoothing, self.stage.simulations, self.plan.pooled
+        if self.design.differences:
+            return self.distance(defined_mean(self.evaluator.values(*request)))[:2]
+        return self.distance(self.evaluator.bare_values(*request).mean(1))[:2]
 
     @np.errstate(all="ignore")
-    def _local(self, binding: Binding) -> Local:
-        factor = self.factor
-        if self.likelihood:
-            value, gradient, hessian = self.engine.likelihood(binding.mean)
-            here, inverse, concave = linalg.square_root(-hessian)
-            # Far from the data the likelihood need not be concave. At their fit it is.
-            factor = np.where(concave[:, None, None], here, factor)
-            inverse = np.where(concave[:, None, None], inverse, self._inverse_factor)
-            value, residual = self._top - value, -apply(inverse, gradient)
-        else:
-            residual = apply(factor, binding.mean - self.target)
-            value = np.square(residual).sum(-1) / 2
-        noise = sandwich(factor, self.variance.omega)
-        return Local(value, residual, factor @ binding.jacobian, noise, binding)
+    def distance(self, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Half the criterion if these are the simulated statistics, its residuals, and their R."""
+        mean, target = mean - self.shift, self.evaluator.observed.target
+        if self.top is None:
+            residual = weighted_gaps(self.factor, mean, target)
+            return np.square(residual).sum(-1) / 2, residual, self.factor
+        value, gradient, hessian = self.evaluator.likelihood(mean)
+        # Far from the data the likelihood need not be concave. At their fit it is.
+        factor, inverse, concave = linalg.square_root(-hessian)
+        if not concave.all():
+            usual = transpose(self.factor) @ self.factor
+            factor, inverse, _ = linalg.square_root(
+                np.where(concave[:, None, None], -hessian, usual)
+            )
+        return self.top - value, -apply(inverse, gradient), factor
 
-    def variance_at(self, free: np.ndarray, count: int, diagnose: bool = False) -> Variance:
-        """The covariance of the observed statistics less the mean of `count` simulated ones.
-
-        Each unit contributes its observed influence less its mean simulated one. That is right
-        when the auxiliary model misses the conditional mean, and it carries the simulation noise
-        of any kind of draws. The simulations are exact (λ = 0), so that statistics which repeat
-        each other given the covariates are found to do so. Without `diagnose`, Ω is the same but
-        its part due to simulation may be left at zero.
-        """
-        spec, observed = self.design.covariance, self.engine.observed.influence
-        random = self.design.structural.traits.random
-        if self.design.data.targets is not None:
-            return self._with_targets(free, count)
-        half = min(count, 10 * int(np.clip(_HALF_CELLS // self.design.cells // 10, 1, 10)))
-        if self.options.sampling == "sobol":  # Its points are balanced in aligned blocks.
-            half = min(count, sampling.BLOCK)
-        if self.design.external:  # The fit's own simulations will do.
-            half = max(min(half, count // 2), 1)
-        elif half == count and count % 2 == 0 and self.options.sampling == "independent":
-            half = count // 2
-        used = 2 * half if count >= 2 * half else half
-        halves = [range(half if random else 1)]
-        if random and (diagnose or half < count or not spec.mean_corrected):
-            halves.append(range(half, 2 * half))
-        means = self.engine.influence(free, 0.0, halves)
-        # The difference between two halves is pure simulation noise.
-        apart = (means[-1] - means[0]) / 2
-        noise = self.meat(apart) * 2 * half / used
-        influence = observed - means[0] - apart if used > half else observed - means[0]
-        omega = self.meat(influence)
-        if not spec.mean_corrected:
-            plain = self.options.sampling == "independent"
-            noise = self.initial.omega / count if plain and random else noise * used / count
-            return Variance(self.initial.omega + noise, noise, self.initial.kept)
-        kept = self._kept(omega, linalg.diagonal(self.initial.omega))
-        if spec.kind == "simulation":
-            draws = max(_SPREAD, 25 * len(self.design.names))
-            spread = covariance.spread(self.engine.values(free, 0.0, draws, False))
-            return Variance(spread * (1 + 1 / count), spread / count, kept)
-        if used < count:  # Scale, not subtract, the excess noise: Ω keeps its rank and its sign.
-            whitened = linalg.diagonal(sandwich(linalg.whitener(omega, kept), noise))
-            share = np.minimum(whitened.sum(-1) / np.maximum(kept.sum(-1), 1), 0.5)
-            omega = omega * (1 - (1 - used / count) * share)[:, None, None]
-        return Variance(
-            omega, noise * used / count, kept, self._bread @ influence if diagnose else None
+    def match(self, binding: Binding, variance: Variance) -> Match:
+        """The estimator, linearised where `binding` was taken, if Ω is that of `variance`."""
+        count, size = len(binding.mean), binding.jacobian.shape[-1]
+        targets, published = self.design.data.targets, np.zeros(binding.mean.shape)
+        if targets is not None and not targets.correlated:
+            published += np.sqrt(np.diag(targets.cov))
+        whitener = linalg.whitener(variance.omega, variance.kept)
+        return Match(
+            self.evaluator.observed.target,
+            binding.mean - self.shift,
+            binding.jacobian,
+            self.factor,
+            variance.omega,
+            variance.simulation_noise,
+            variance.kept,
+            np.zeros(binding.mean.shape),
+            np.zeros((count, size, size)),
+            *self.units,
+            flat=flat_parameters(whitener @ linalg.zeroed(binding.jacobian)),
+            calibrated_j=np.full(count, np.nan),
+            published=published,
+            moves=np.tile(np.eye(size), (count, 1, 1)),
         )
-
-    def departures(self, free: np.ndarray, numbers: range) -> np.ndarray:
-        """Each unit's influence on the statistics in some simulations, less that in the data."""
-        # The first is left out, since with S = 1 it is also the mean that the data's are less.
-        each = self.engine.influence(free, 0.0, [range(s + 1, s + 2) for s in numbers])
-        return self._bread @ (each - self.engine.observed.influence)
-
-    def _with_targets(self, free: np.ndarray, count: int) -> Variance:
-        """The stated covariance, and the noise in a mean of `count` simulations."""
-        noise = 0 * self.initial.omega
-        if self.design.structural.traits.random:
-            smoothing = self.design.stages[-1].smoothing
-            each = self.engine.values(free, smoothing, int(np.clip(count, 20, 100)), False)
-            noise = covariance.spread(each) / count
-        return Variance(self.initial.omega + noise, noise, self.initial.kept)
-
-    def meat(self, influence: np.ndarray) -> np.ndarray:
-        """The formula: the covariance of statistics whose scores have this `influence`."""
-        with np.errstate(all="ignore"):
-            meat = covariance.meat(influence, self.design.covariance, self.design.groups)
-            return sandwich(self._bread, meat)
-
-    def _kept(self, omega: np.ndarray, size: np.ndarray | None) -> np.ndarray:
-        return linalg.independent(omega, linalg.by_precision(1e-11, 1e-5), ~self._redundant, size)
-
-
-def spread_count(design: Design) -> int:
-    """How many simulations a check of the covariance takes. Large samples make do with fewer."""
-    most = _SPREAD if design.mimics else 200  # Otherwise each is a data set to be fitted.
-    affordable = int(np.clip(_SPREAD_CELLS // design.cells, 200, most))
-    return max(affordable, 25 * len(design.names))
-
-
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    rows = linalg.reciprocal(np.sqrt(np.abs(linalg.tamed(linalg.diagonal(matrix)))))
-    return linalg.left_inverse(rows[..., None] * linalg.tamed(matrix), 1e-15) * rows[..., None, :]
-
-
-def _given_factor(weighting: Weighting, names: tuple[str, ...]) -> np.ndarray:
-    if isinstance(weighting, str):
-        return np.eye(len(names))
-    if isinstance(weighting, pd.DataFrame) and {*weighting.index} == {*weighting} == {*names}:
-        weighting = weighting.loc[list(names), list(names)]
-    try:
-        matrix = np.asarray(weighting, float)
-    except (TypeError, ValueError) as error:
-        raise OptionError(f"weighting must be a name or a matrix, not {weighting!r}.") from error
-    if matrix.shape != (len(names), len(names)):
-        raise OptionError(
-            f"The weighting matrix has shape {matrix.shape}, but there are {len(names)} "
-            f"statistics: {', '.join(names)}."
-        )
-    factor = linalg.square_root(matrix)[0]
-    size = np.sqrt(np.abs(np.diag(matrix)))
-    if not (
-        size.any() and (np.abs(factor.T @ factor - matrix) <= 1e-6 * np.outer(size, size)).all()
-    ):
-        raise OptionError(
-            "The weighting matrix must be finite, symmetric and positive semidefinite."
-        )
-    return factor

@@ -1,133 +1,64 @@
-"""Minimising the criterion with any optax transformation."""
+"""Minimising the criterion of one stage, by the trust region or by the user's optimiser."""
 
-import contextlib
-import functools
-from collections.abc import Callable, Iterator
-
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
 
-from jaxii import _settings as settings
-from jaxii.errors import Error, OptionError
+from jaxii._backend import memory
+from jaxii.estimators.indirect import optimizers
 from jaxii.estimators.indirect.criterion import Criterion
-from jaxii.estimators.indirect.objective import Objective
-from jaxii.estimators.indirect.options import Optimizer, Stage
-from jaxii.params import constrain, unconstrain
-from jaxii.solvers import gauss_newton
-from jaxii.solvers.gauss_newton import Box, Solution
+from jaxii.estimators.indirect.design import Design
+from jaxii.solvers import trust_region
+from jaxii.solvers.quadratic import Local
+from jaxii.solvers.trust_region import Solution, Solver, State, Status
 
-State = tuple[PyTree, PyTree]  # the parameters on the real line, and the optimiser's own state
-_BETWEEN_CHECKS = 10
-_MOST_STEPS = 2000
+_COSTLY_BYTES = 128 * memory.MIB  # of all simulations and their derivatives
 
 
-def descend(criterion: Criterion, stage: Stage, start: np.ndarray, tolerance: float) -> Solution:
-    """Take the optimiser's steps until the first-order condition holds, for one data set.
+def descend(criterion: Criterion, start: np.ndarray, near: Local | None = None) -> Solution:
+    """From `start`, given the criterion somewhere `near` it, if that is known."""
+    design, stage, bar = criterion.design, criterion.stage, criterion.evaluator.bar
+    # With this many parameters, a Jacobian costs several times what the statistics do.
+    screened = design.differences or (len(design.space.free) >= 8 and _costly(design))
+    screen = criterion.screen if screened else None
+    solver = Solver(
+        criterion.local, design.space.region, _aim(criterion), screen, design.differences
+    )
+    if design.estimator.optimizer is not None:
+        return optimizers.descend(criterion, solver, start)
 
-    The optimiser sees the criterion per observation, with bounds mapped onto the real line.
-    """
-    design, bounds = criterion.design, criterion.design.space.bounds
-    optimizer, cells = design.estimator.optimizer, jnp.asarray(design.cells)
-    objective, raw = Objective.of(criterion, stage), unconstrain(jnp.asarray(start[0]), *bounds)
-    limit, taken = _MOST_STEPS if stage.steps is None else stage.steps, 0
-    assert optimizer is not None
-    with _explained():
-        state = _begin(optimizer, raw)
-    while True:
-        point = np.asarray(constrain(_point(state[0]), *bounds), float)[None]
-        evaluate = functools.partial(criterion.local, stage=stage)
-        found = gauss_newton.minimise(evaluate, point, bounds, 0.0, steps=0)
-        criterion.engine.bar.set_postfix_str(f"{found.gap[0]:.2g} s.e. to go", refresh=False)
-        if not found.gap[0] > tolerance or taken == limit:
-            return found._replace(iterations=np.array([taken]))
-        count = min(_BETWEEN_CHECKS, limit - taken)
-        with _explained():
-            state = _steps(objective, optimizer, bounds, cells, state, jnp.asarray(count))
-        taken += count
+    def report(state: State) -> None:
+        text = (
+            f"S={stage.simulations}, λ={stage.smoothing:g}: {np.nanmax(state.gap):.2g} s.e. to go"
+        )
+        bar.set_postfix_str(text, refresh=False)
 
-
-def trial_steps(optimizer: Optimizer | None) -> Array | None:
-    """Where two steps take an optimiser on a fixed parabola, which tells it from others."""
-    if optimizer is None:
-        return None
-    with _explained():
-        state = _begin(optimizer, jnp.ones(2))
-        for _ in range(2):
-            state = _step(optimizer, lambda point: jnp.sum(jnp.arange(1.0, 3.0) * point**2), state)
-    return _point(state[0])
+    found = solver.minimise(start, stage.steps, near, report)
+    if design.differences and found.status[0] == Status.STALLED and found.gap[0] > 1:
+        # The fault may be the Jacobian's, so measure it again, and with care.
+        binding = found.local.detail
+        doubted = binding._replace(stencil=binding.stencil._replace(mean=np.nan * binding.mean[0]))
+        more = solver.minimise(
+            found.point, stage.steps, found.local._replace(detail=doubted), report
+        )
+        path = np.concatenate([found.path, more.path], 1)
+        return more._replace(iterations=found.iterations + more.iterations, path=path)
+    return found
 
 
-@contextlib.contextmanager
-def _explained() -> Iterator[None]:
-    try:
-        yield
-    except Error:
-        raise
-    except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
-        raise OptionError(
-            f"The optimizer failed with {type(error).__name__}: {str(error).rstrip('.')}. jaxii "
-            "gives it a vector of "
-            "parameters, their gradient, and value=, grad= and value_fn=, or obj_fn=, or grad_fn=. "
-            "If it "
-            "needs more, wrap its update to supply that, or use optax.adam or optax.lbfgs."
-        ) from error
+def accepted_gap(design: Design) -> float:
+    """The Newton step, in standard errors, that may remain. A staircase needs more room."""
+    return 0.25 if design.differences else trust_region.tolerances()[1]
 
 
-def _begin(optimizer: Optimizer, raw: Array) -> State:
-    import optax
-
-    if getattr(optimizer.init, "__module__", "").endswith(".lookahead"):
-        raw = optax.LookaheadParams.init_synced(raw)  # It keeps a fast and a slow copy.
-    return raw, optimizer.init(raw)
-
-
-def _point(raw: PyTree) -> Array:
-    return getattr(raw, "fast", raw)
+def _aim(criterion: Criterion) -> float:
+    """The gap to aim for. An early stage only supplies a start and the weights."""
+    if criterion.design.differences:
+        return 0.03 if criterion.last else 1.0
+    # The last Newton step covers most of a gap of 0.01, and simulation noise is far larger.
+    fine = 0.01 if _costly(criterion.design) else trust_region.tolerances()[0]
+    return fine if criterion.last or not criterion.design.structural.traits.random else 0.3
 
 
-def _step(optimizer: Optimizer, loss: Callable[[Array], Array], state: State) -> State:
-    import optax
-
-    raw, inner = state
-    value, slope = jax.value_and_grad(loss)(_point(raw))
-    update, errors = optax.with_extra_args_support(optimizer).update, []
-    # A transformation needs one of these sets of further arguments, and may refuse the others.
-    for extras in (
-        {"value": value, "grad": slope, "value_fn": loss},
-        {"obj_fn": loss},
-        {"grad_fn": lambda point, _: jax.grad(loss)(point)},
-    ):
-        try:
-            change, inner = update(slope, inner, raw, **extras)
-        except (TypeError, ValueError) as error:
-            errors.append(error)
-        else:
-            return optax.apply_updates(raw, change), inner
-    raise errors[0]
-
-
-@eqx.filter_jit
-@settings.numpy_rules()
-def _steps(
-    objective: Objective,
-    optimizer: Optimizer,
-    bounds: Box,
-    cells: Array,
-    state: State,
-    count: Array,
-) -> State:
-    simulator = objective.pipeline.simulator
-
-    def loss(point: Array) -> Array:
-        params = simulator.layout.merge(constrain(point, *bounds), simulator.values)
-        return objective.value(params) / cells
-
-    def step(_: Array, state: State) -> State:
-        # Some optimisers change the type of their state in the first step, which a loop forbids.
-        new = _step(optimizer, loss, state)
-        return jax.tree.map(lambda old, one: one.astype(jnp.result_type(old)), state, new)
-
-    return jax.lax.fori_loop(0, count, step, state)
+def _costly(design: Design) -> bool:
+    """Whether a fit's time goes into evaluations, so that it pays to make few of them."""
+    large = design.working_bytes * design.plan.stages[-1].simulations >= _COSTLY_BYTES
+    return large or design.structural.traits.solves

@@ -16,20 +16,16 @@ from jaxii.auxiliary.stack import Stack
 from jaxii.errors import IdentificationError, ModelError, OptionError, listing
 from jaxii.estimators.base import Setup, cluster_codes
 from jaxii.estimators.indirect import dependence, sizing
-from jaxii.estimators.indirect.options import Options, Stage, costly_pilot
+from jaxii.estimators.indirect.options import Options
 from jaxii.estimators.indirect.pipeline import Pipeline
+from jaxii.estimators.indirect.plan import Plan
 from jaxii.frames.reader import Traced
 from jaxii.frames.table import Table
-from jaxii.inference.covariance import Covariance
 from jaxii.model import STATISTICS, AbstractModel, Model
 from jaxii.params import Space
 from jaxii.simulation.external import ExternalModel
 from jaxii.simulation.stand_ins import Reporting
 from jaxii.simulation.structural import StructuralModel, on_covariates, on_observed, prepare
-from jaxii.solvers import gauss_newton
-
-_STAIR = 0.25
-_EXTERNAL_SIMULATIONS = 20
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -38,25 +34,21 @@ class Design(Setup):
 
     Attributes:
         members: The auxiliary models, as the user or the model described them.
+        plan: The user's, or else the usual one until `choose` has been called.
         batch: How many simulations one compiled call takes.
         vectorised: How many of those it maps at once.
         in_turn: Whether a compiled call takes several data sets one after another.
-        differences: Whether the Jacobian comes from differences of exact simulations.
-        model_weights: After a fit, as in `Estimates`.
-        notes: What jaxii chose for this design, and why, for the summary.
+        notes: Remarks on how the model is written, for the summary.
     """
 
     estimator: Options
     members: tuple[Auxiliary, ...]
     pipeline: Pipeline
-    stages: tuple[Stage, ...]
-    covariance: Covariance
+    plan: Plan
     batch: int
     vectorised: int
     devices: tuple[jax.Device, ...]
     in_turn: bool = False
-    differences: bool = False
-    model_weights: bool = False
     notes: tuple[str, ...] = ()
 
     @property
@@ -71,7 +63,7 @@ class Design(Setup):
     @property
     def external(self) -> bool:
         """Whether the simulator is plain Python."""
-        return self.structural.runner is not None
+        return self.structural.traits.external
 
     @property
     def working_bytes(self) -> int:
@@ -84,37 +76,26 @@ class Design(Setup):
         return self.structural.traits.smoothed and not self.differences
 
     @property
-    def removes_bias(self) -> bool:
-        """Whether λ and the steps are left to jaxii, which then answers for the smoothing bias."""
-        options = self.estimator
-        chosen = options.extrapolate or self.stages[-1].steps is not None
-        return self.smoothed and options.measures_scales and not chosen
+    def differences(self) -> bool:
+        """Whether the Jacobian comes from differences of exact simulations."""
+        return self.plan.jacobian == "differences"
 
     @property
-    def accepted_gap(self) -> float:
-        """The Newton step, in standard errors, that may remain. A staircase needs more room."""
-        return _STAIR if self.differences else gauss_newton.tolerances()[1]
-
-    @property
-    def validates(self) -> bool:
-        """Whether the covariance is left to jaxii, which then tests it on simulations."""
-        chosen = self.estimator.covariance is not None or self.data.targets is not None
-        return not (chosen or self.estimator.released_defaults)
-
-    @property
-    def mimics(self) -> bool:
+    def simulates_data(self) -> bool:
         """Whether simulated samples vary just as observed ones would."""
         traits = self.structural.traits
         return traits.random and not traits.weighted and not traits.staged
 
     @property
-    def remembers(self) -> bool:
-        """Whether a network runs along a series.
+    def is_series(self) -> bool:
+        table = self.structural.reader.table
+        return table.ordered and len(table.shape) == 1
 
-        Its terms are so faintly correlated, and over so many periods, that no HAC bandwidth both
-        includes them all and is precise.
-        """
-        return self.covariance.serial and any(member.trained for member in self.members)
+    @property
+    def two_step(self) -> bool:
+        """Whether the weights depend on a first estimate, and matter."""
+        estimated = self.plan.weighting in ("optimal", "diagonal") and self.plan.metric != "lr"
+        return estimated and len(self.names) > len(self.space.free)
 
     @property
     def pools_units(self) -> bool:
@@ -124,10 +105,7 @@ class Design(Setup):
         the weights sees all that such a sum does.
         """
         reader, traces = self.structural.reader, self.structural.function.frozen.traces
-        units, series = (
-            reader.table.shape[-1],
-            reader.table.ordered and len(reader.table.shape) == 1,
-        )
+        units, series = reader.table.shape[-1], self.is_series
         if traces.foreign and self.structural.traits.shared_draws and not series:
             return True
         own = (trace.function.frozen.traces for *_, trace in reader.traced)
@@ -138,34 +116,23 @@ class Design(Setup):
             for pool in one.pools
         )
 
-    def by_differences(self, reason: str = "") -> Self:
-        """The same with exact simulations, and Jacobians from their differences."""
-        traits = dataclasses.replace(self.structural.traits, smoothed=False)
-        options = self.estimator
-        if self.external and not options.schedule:
-            count = options.simulations or _EXTERNAL_SIMULATIONS
-            early = costly_pilot(count) if traits.random else []
-            options = dataclasses.replace(options, schedule=[*early, Stage(count)])
-        stages = options.stages(traits, self.cells)
-        stages = tuple(Stage(stage.simulations, 0.0, stage.steps) for stage in stages)
-        pipeline = dataclasses.replace(self.pipeline, ratio=0.0)
-        notes = (
-            (f"The Jacobian comes from differences of exact simulations. {reason}",)
-            if reason
-            else ()
-        )
-        return dataclasses.replace(
-            self, differences=True, stages=stages, pipeline=pipeline, notes=self.notes + notes
-        )
-
-    def with_scales(self, scales: np.ndarray | None) -> Self:
-        """The same with other scales for the `smooth` calls."""
+    def under(self, plan: Plan) -> Self:
+        """The same with another plan, which has the same metric, clusters and kind of draws."""
+        scales = None if plan.scales is None else np.array(plan.scales)
         simulator = dataclasses.replace(self.pipeline.simulator, scales=scales)
         return dataclasses.replace(
             self,
+            plan=plan,
             structural=dataclasses.replace(self.structural, scales=scales),
-            pipeline=dataclasses.replace(self.pipeline, simulator=simulator),
+            pipeline=dataclasses.replace(
+                self.pipeline, simulator=simulator, ratio=plan.extrapolate
+            ),
         )
+
+    def scales_at(self, point: np.ndarray) -> tuple[float, ...] | None:
+        """The spread that the shocks give each utility there, if any `smooth` call needs it."""
+        scales = self.structural.at(point).with_scales().scales
+        return None if scales is None else tuple(scales.tolist())
 
 
 Kind = TypeVar("Kind", bound=Design)
@@ -175,7 +142,8 @@ def build(
     kind: type[Kind], options: Options, model: AbstractModel, data: Table, traced: Traced | None
 ) -> Kind:
     """Read the data, and check all that can be checked without simulating."""
-    targets = data.targets
+    targets, given = data.targets, options.plan
+    asked, options = options, _with_form_of(given, options)
     stand_in, observed = (
         (None, data) if targets is None else _for_targets(options, model, data, traced)
     )
@@ -183,12 +151,14 @@ def build(
         model, observed, options.start, options.fixed, options.weights, traced, stand_in
     )
     options = _for_model(options, structural)
+    if options.optimizer is not None and structural.space.region.names:
+        raise OptionError(
+            "An optax optimizer keeps to bounds, but not to constraints. Leave it out."
+        )
     if options.guess is not None:
         space = structural.space.assign(options.guess).assign(options.start)
         structural = structural.at(space.values[space.free])
         structural.space.check()
-    if options.measures_scales and options.jacobian != "differences":
-        structural = structural.with_scales()
     reader, traits, table = structural.reader, structural.traits, structural.reader.table
     reader.metric, reader.cluster, reader.weighted = (
         options.metric,
@@ -206,20 +176,21 @@ def build(
     clusters, groups = cluster_codes(reader, options.cluster)
     if not any(member.untrained for member in members):
         _check_counts(auxiliary, structural.space, groups if targets is None else math.inf)
-    simulator = structural.simulator(options.sampling)
-    ratio = options.ratio if traits.smoothed else 0.0
-    stages, devices = options.stages(traits, _cells(structural)), _devices(options.devices)
+    names, series = auxiliary.labels.names, table.ordered and len(table.shape) == 1
+    plan = options.usual(traits, _cells(structural), series, names)
+    if targets is not None:
+        plan = dataclasses.replace(plan, interval="normal")
+    if given is not None:
+        if any(member.untrained for member in members):  # Its search= is for the training.
+            asked = dataclasses.replace(asked, search=None)
+        plan = _fitting(given, asked, structural, series, names)
+    stages, devices = plan.stages, _devices(options.devices)
     batch, vectorised = sizing.batch(structural, stages, options, len(devices))
-    sizing.check_memory(structural, len(auxiliary.labels.names), stages, vectorised, options.pooled)
-    pipeline = Pipeline(simulator, auxiliary, clusters, options.metric == "lm", ratio)
-    notes: tuple[str, ...] = ()
-    users = structural.function.frozen.traces.foreign
-    if users and batch < stages[-1].simulations and dependence.solves_in_simulate(pipeline):
-        batch, notes = sizing.sharing_batch(
-            structural, stages[-1].simulations, batch, vectorised, options
-        )
+    sizing.check_memory(structural, len(names), stages, vectorised, plan.pooled)
+    simulator = structural.simulator(plan.sampling)
+    pipeline = Pipeline(simulator, auxiliary, clusters, plan.metric == "lm", plan.extrapolate)
     made = kind(
-        estimator=options,
+        estimator=options if given is None else dataclasses.replace(asked, cluster=plan.cluster),
         model=model,
         data=data,
         structural=structural,
@@ -227,14 +198,55 @@ def build(
         groups=groups,
         members=members,
         pipeline=pipeline,
-        notes=notes,
-        stages=stages,
-        covariance=options.covariance_for(table.ordered and len(table.shape) == 1, traits),
+        plan=plan,
         batch=batch,
         vectorised=vectorised,
         devices=devices,
     )
-    return made.by_differences() if options.jacobian == "differences" else made
+    if given is None and options.chooses_smoothing and not made.differences:
+        plan = dataclasses.replace(plan, scales=made.scales_at(made.start))
+    made, count = made.under(plan), stages[-1].simulations
+    users = structural.function.frozen.traces.foreign
+    if users and batch < count and dependence.solves_in_simulate(made.pipeline):
+        batch, notes = sizing.sharing_batch(structural, count, batch, vectorised, options)
+        made = dataclasses.replace(made, batch=batch, notes=notes)
+    return made
+
+
+def _with_form_of(plan: Plan | None, options: Options) -> Options:
+    """The options with those of `plan` that decide how the data are read and the draws are made."""
+    if plan is None:
+        return options
+    form = {name: getattr(plan, name) for name in ("metric", "cluster", "pooled", "sampling")}
+    return dataclasses.replace(options, weighting="optimal", covariance=None, **form)
+
+
+def _fitting(
+    plan: Plan, asked: Options, structural: StructuralModel, series: bool, names: tuple[str, ...]
+) -> Plan:
+    """`plan`, refused if it contradicts an option or cannot run on this model and these data."""
+    traits = structural.traits
+    usual = asked.usual(traits, _cells(structural), series, names)
+    if clashes := asked.contradictions(usual, plan, traits):
+        raise OptionError(
+            f"{' and '.join(f'{name}=' for name in clashes)} would change the plan, which sets "
+            f"that already. Leave out either it or plan=. The plan is:\n{plan}"
+        )
+    simulated = "simulation" in (plan.covariance, plan.j_test) or plan.weights != "data"
+    smoothed = traits.smoothed and plan.jacobian == "autodiff"
+    faults = {
+        "its scales are those of other smooth calls": plan.scales is not None
+        and len(plan.scales) != traits.unscaled,
+        "it has no λ for the smooth calls": smoothed and not plan.stages[-1].smoothing,
+        "an ExternalModel has no autodiff": traits.external and plan.jacobian == "autodiff",
+        "its sandwich is for a time series": plan.sandwich.serial and not series,
+        "it needs a model with shocks": simulated and not (traits.random or traits.weighted),
+        "its weighting matrix has another size": not isinstance(plan.weighting, str)
+        and len(plan.weighting) != len(names),
+    }
+    for fault in filter(faults.get, faults):
+        raise OptionError(f"This plan was made for another problem: {fault}. Leave out plan=.")
+    return plan
 
 
 def _for_targets(
@@ -284,11 +296,10 @@ def _for_targets(
 def _for_model(options: Options, structural: StructuralModel) -> Options:
     """The options with the defaults of an external model, whose every simulation is dear."""
     if structural.runner is None:
-        for name in ("executor", "store"):
-            if getattr(options, name) is not None:
-                raise OptionError(
-                    f"{name}= is for an ExternalModel. A model in JAX uses every core, or devices=."
-                )
+        if options.executor is not None:
+            raise OptionError(
+                "executor= is for an ExternalModel. A model in JAX uses every core, or devices=."
+            )
         return options
     for name in ("pooled", "devices", "batch_size"):
         if getattr(options, name):

@@ -1,18 +1,17 @@
-"""Checking a Jacobian: autodiff against differences, and differences against other steps."""
+"""Measuring a Jacobian's faults: what autodiff misses, its noise, and the step of differences."""
 
 import dataclasses
 
 import numpy as np
 
 from jaxii.errors import EstimationWarning, SimulationWarning, listing
-from jaxii.estimators.indirect import differences
+from jaxii.estimators.indirect import thresholds
 from jaxii.estimators.indirect.criterion import Criterion
-from jaxii.estimators.indirect.engine import CHECKING
+from jaxii.estimators.indirect.evaluate.autodiff import FEW, Binding
+from jaxii.estimators.indirect.evaluate.differences import Differences
 from jaxii.inference.match import Match
 from jaxii.numerics import linalg
 
-TOLERANCE = 0.03  # the share of a slope that autodiff may miss, beyond the noise of the check
-_WIDE = 0.25  # a λ at which smoothed choices are far from a staircase
 _UNSTABLE = 0.15  # the change in a standard error, when the step is halved or doubled
 _COARSE = 0.5  # standard errors
 
@@ -23,27 +22,26 @@ def missed(criterion: Criterion, point: np.ndarray) -> tuple[np.ndarray, np.ndar
     The change is over a few standard errors, on common draws. Simpson's rule integrates the
     derivative over the same step, so that curvature is not taken for a jump.
     """
-    design, engine, variance = criterion.design, criterion.engine, criterion.variance
-    whitener, (lower, upper) = (
-        linalg.whitener(variance.omega, variance.kept)[0],
-        design.space.bounds,
-    )
-    count = CHECKING if design.structural.traits.random else 1
-    here = engine.slopes(point[None], _WIDE, count, False)[0]
-    sizes = np.linalg.norm(whitener @ linalg.tamed(here.mean(0)), axis=0)
+    region, whitener = criterion.design.space.region, criterion.whitener[0]
+    count = FEW if criterion.design.structural.traits.random else 1
+
+    def at(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # At this λ, smoothed choices are far from a staircase.
+        binding = criterion.evaluator.autodiff(point[None], 0.25, count, singly=True)
+        assert binding.slopes is not None
+        return binding.each[0], binding.slopes[0]
+
+    here = at(point)[1]
+    sizes = np.linalg.norm(whitener @ linalg.zeroed(here.mean(0)), axis=0)
     plausible = 0.1 * np.where(point != 0, np.abs(point), 1.0)
     steps = np.where(sizes > 0, np.minimum(2 * linalg.reciprocal(sizes), plausible), plausible)
-    steps = np.minimum(steps, 0.5 * np.minimum(point - lower, upper - point))
     shares, noise = np.zeros((2, len(point)))
     for j, step in enumerate(np.diag(steps)):
-        ends = []
-        for end in (point + step, point - step):
-            slopes = engine.slopes(end[None], _WIDE, count, False)[0, :, :, j]
-            ends.append((engine.binding(end[None], _WIDE, count, False).each[0], slopes))
-        (ahead, front), (behind, back) = ends
-        change = linalg.tamed(ahead - behind) @ whitener.T
-        claimed = steps[j] * (front + 4 * here[:, :, j] + back) / 3
-        miss = linalg.tamed(ahead - behind - claimed) @ whitener.T
+        step = step * min(region.share(point, way, 0.5) for way in (step, -step))
+        (ahead, front), (behind, back) = at(point + step), at(point - step)
+        change = linalg.zeroed(ahead - behind) @ whitener.T
+        miss = linalg.zeroed(ahead - behind - step[j] * (front + 4 * here + back)[..., j] / 3)
+        miss = miss @ whitener.T
         size = max(np.linalg.norm(change.mean(0)), np.linalg.norm(miss.mean(0)))
         if size > linalg.by_precision(1e-7, 1e-2):
             shares[j] = np.linalg.norm(miss.mean(0)) / size
@@ -51,27 +49,28 @@ def missed(criterion: Criterion, point: np.ndarray) -> tuple[np.ndarray, np.ndar
     return shares, noise
 
 
-def wrong(criterion: Criterion, point: np.ndarray) -> list[str]:
-    """The parameters in which autodiff misses part of the slope."""
-    shares, noise = missed(criterion, point)
-    labels = np.array(criterion.design.space.free_labels, object)
-    return list(labels[is_wrong(shares, noise)])
-
-
 def is_wrong(shares: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Whether what `missed` found is beyond chance. Rare, large jumps are noisy, but count."""
-    return np.asarray(shares > np.minimum(TOLERANCE + 2 * noise, 0.15))
+    """Whether what `missed` found is beyond chance."""
+    return np.asarray(shares > np.minimum(thresholds.MISSED + 2 * noise, thresholds.SURELY_MISSED))
 
 
-def step_warnings(criterion: Criterion, point: np.ndarray, match: Match) -> list[EstimationWarning]:
+def noise(whitener: np.ndarray, binding: Binding, count: int) -> np.ndarray:
+    """What simulation noise adds to G'Ω⁻¹G, for one data set whose G is a mean of `count`."""
+    assert binding.slopes is not None
+    errors = whitener @ linalg.zeroed(binding.slopes[0] - binding.slopes[0].mean(0))
+    flat = errors.reshape(-1, errors.shape[-1])
+    return np.asarray(flat.T @ flat / (max(len(errors) - 1, 1) * count))
+
+
+def step_warnings(criterion: Criterion, binding: Binding, match: Match) -> list[EstimationWarning]:
     """Whether the errors from differences hold when the step is halved and doubled."""
-    engine, stage = criterion.engine, criterion.design.stages[-1]
-    assert isinstance(engine, differences.DifferenceEngine)
+    evaluator, (centre, _, steps, *_) = criterion.evaluator, binding.stencil
+    assert isinstance(evaluator, Differences)
     labels, errors = np.array(criterion.design.space.free_labels, object), match.errors
 
-    def stepping(factor: float) -> tuple[differences.Slopes, np.ndarray]:
-        slopes = differences.measure(criterion, point, stage, factor * engine.steps, central=True)
-        return slopes, dataclasses.replace(match, jacobian=slopes.mean).errors / errors
+    def stepping(factor: float) -> tuple[Binding, np.ndarray]:
+        other = evaluator.measure(centre, criterion.stage, factor * steps, central=True)
+        return other, dataclasses.replace(match, jacobian=other.jacobian[0]).errors / errors
 
     half, halved = stepping(0.5)
     ratios = [halved]
@@ -79,7 +78,7 @@ def step_warnings(criterion: Criterion, point: np.ndarray, match: Match) -> list
     if not (np.abs(np.log(ratios)) < np.log1p(_UNSTABLE) / 4).all():
         ratios.append(stepping(2.0)[1])
     unstable = np.abs(np.log(ratios)).max(0) > np.log1p(_UNSTABLE)
-    ripple = np.abs(match.sensitivity @ linalg.tamed(half.bends)).max(-1) / errors
+    ripple = np.abs(match.sensitivity @ linalg.zeroed(half.stencil.bends.mean(0))).max(-1) / errors
     found: list[EstimationWarning] = []
     if unstable.any():
         low, high = np.min(ratios, 0)[unstable].min(), np.max(ratios, 0)[unstable].max()

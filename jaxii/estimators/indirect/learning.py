@@ -14,22 +14,15 @@ from jaxii.auxiliary.learned import pools
 from jaxii.auxiliary.learned.inputs import Covariates, Encoding, Scales
 from jaxii.auxiliary.learned.sampler import Sampler
 from jaxii.auxiliary.learned.score import Learned, Trained
-from jaxii.errors import EstimationWarning, SimulationWarning
-from jaxii.estimators.indirect import (
-    differences,
-    external,
-    preflight,
-    report,
-    revision,
-    schedule,
-    validation,
-)
-from jaxii.estimators.indirect.criterion import Criterion
+from jaxii.errors import EstimationWarning, OptionError, SimulationWarning
+from jaxii.estimators.indirect import preflight, report, run, search, thresholds
+from jaxii.estimators.indirect.choose import choose
+from jaxii.estimators.indirect.criterion import Criterion, streams
 from jaxii.estimators.indirect.design import Design
-from jaxii.estimators.indirect.first_estimate import first_estimate
-from jaxii.estimators.indirect.options import Options, Stage
+from jaxii.estimators.indirect.evaluate import external
+from jaxii.estimators.indirect.options import Options
+from jaxii.estimators.indirect.plan import Stage
 from jaxii.estimators.record import Record
-from jaxii.inference.covariance import Covariance
 from jaxii.inference.match import Match
 from jaxii.numerics import linalg
 
@@ -41,12 +34,12 @@ _FAR = 1.5  # of a single unit's standard errors
 
 
 @dataclasses.dataclass(frozen=True)
-class Lesson:
+class Training:
     """What a fit's report needs to know of its training.
 
     Attributes:
         plain: The design with plain moments in the network's place.
-        point, distances, gain, ranges: As in `Training`.
+        point, distances, gain, ranges: As in `learned.training`.
     """
 
     plain: Design
@@ -57,27 +50,26 @@ class Lesson:
     notes: tuple[str, ...]
 
 
-def is_wanted(design: Design) -> bool:
-    """Whether plain moments stand in for a network that is yet to be trained."""
-    return any(member.untrained for member in design.members)
-
-
-def learn(design: Kind, seed: Seed, bar: Bar, moves: bool = True) -> tuple[Kind, Lesson]:
-    """The design with a trained network, starting from where that was trained.
+def prepared(
+    design: Kind, seed: Seed, bar: Bar, moves: bool = True
+) -> tuple[Kind, Training | None]:
+    """The design with its `Learned()` trained, if it has one, starting from where that was done.
 
     Unless the training `moves` toward the data, that is the design's own start.
     """
+    if not any(member.untrained for member in design.members):
+        return design, None
     from jaxii.auxiliary.learned import training  # optax is slow to import.
 
     options, sampler = design.estimator, Sampler.of(design.structural)
     asked = next(member for member in design.members if isinstance(member, Learned))
     if design.external:
         sampler.run = external.run_on(design.structural, options.executor)
-    moves, units = moves and design.stages[-1].steps != 0, len(pools.windows(sampler.known()))
-    plain = _with_plain(design, Stage(_PILOT), design.covariance, options.search)
-    criterion = schedule.begin(plain, schedule.streams([seed]), bar=bar, ahead=True)
-    start = preflight.check_start(criterion)
-    point, notes = first_estimate(criterion, start, units) if moves else (start, ())
+    moves, units = moves and design.plan.stages[-1].steps != 0, len(pools.windows(sampler.known()))
+    plain = _with_plain(design, Stage(_PILOT))
+    criterion = Criterion.of(plain, streams([seed]), bar=bar, ahead=True)
+    preflight.check_start(criterion)
+    point, notes = first_estimate(criterion, options.search, units) if moves else (plain.start, ())
 
     scales = Scales.of(sampler)
     covariates = Covariates.of(sampler, scales, point)
@@ -98,14 +90,45 @@ def learn(design: Kind, seed: Seed, bar: Bar, moves: bool = True) -> tuple[Kind,
         f"{', '.join(sampler.names)}, in {asked.steps:,} steps. The last half of the training cut "
         f"the standard errors by {done.gain:.1%}."
     )
-    lesson = Lesson(design, done.point, done.distances, done.gain, done.ranges, (*notes, text))
-    return cast(Kind, made), lesson
+    account = Training(design, done.point, done.distances, done.gain, done.ranges, (*notes, text))
+    return cast(Kind, made), account
+
+
+def first_estimate(
+    criterion: Criterion, points: int | None, units: int
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The start values, unless the plain moments fit far better elsewhere, and any notes.
+
+    Where much misfit remains, the model is wrong, and their optimum need not be near the score's.
+    """
+    start, count = criterion.design.start, criterion.variance.kept.sum()
+    if points is not None:
+        if count < len(start):
+            raise OptionError(
+                "search= looks with plain moments, and these data have fewer of them than "
+                "parameters. Stack more statistics with Learned(), or leave search= out."
+            )
+        optima = search.search(criterion, start, points)
+        return optima.best, (report.account(criterion.design, optima),)
+
+    def misfit(point: np.ndarray) -> float:
+        return float(np.nan_to_num(2 * criterion.screen(point[None])[0][0], nan=np.inf))
+
+    worthwhile = max(10 + 3 * len(start), units / 2)  # The training itself closes a smaller gap.
+    if count < len(start) or misfit(start) < worthwhile:
+        return start, ()
+    point = search.descend(search.from_afar(criterion), start).point
+    if misfit(point) > thresholds.FAR * (count + 10):
+        point = search.search(criterion, start, thresholds.POINTS * len(start)).best
+    better = misfit(start) - misfit(point) > max(worthwhile, misfit(point))
+    return point if better else start, ()
 
 
 def _is_exact(options: Options) -> bool:
     """The network is trained on exact outcomes, and gets those unless an option needs gradients."""
-    smoothed = not options.measures_scales or options.extrapolate
-    return not (options.jacobian == "autodiff" or smoothed or options.optimizer)
+    if options.plan is not None:
+        return options.plan.jacobian == "differences"
+    return not options.needs_gradients
 
 
 def _affordable(design: Design) -> int:
@@ -117,7 +140,7 @@ def _affordable(design: Design) -> int:
 def _final_options(design: Design, members: list[Auxiliary], point: np.ndarray) -> Options:
     """The user's options for the trained network, which is valid only near `point`."""
     options, exact = design.estimator, _is_exact(design.estimator)
-    if exact and not options.schedule and not design.external:
+    if exact and not (options.schedule or options.plan or design.external):
         stage = Stage(options.simulations or _affordable(design))
         options = dataclasses.replace(options, schedule=[stage])
     return dataclasses.replace(
@@ -129,50 +152,39 @@ def _final_options(design: Design, members: list[Auxiliary], point: np.ndarray) 
     )
 
 
-def _with_plain(
-    design: Kind, stage: Stage, covariance: Covariance | str | None, search: int | None = None
-) -> Kind:
+def _with_plain(design: Kind, stage: Stage, covariance: str | None = None) -> Kind:
     """The design with the plain moments and exact simulations, under the default metric."""
-    given = design.estimator
-    options = dataclasses.replace(
-        given,
-        metric="wald",
-        weighting="optimal",
+    given, kept = design.estimator, ("start", "fixed", "weights", "sampling", "executor")
+    options = type(given)(
+        **{name: getattr(given, name) for name in kept},
+        cluster=design.plan.cluster,
         jacobian="differences",
-        simulations=stage.simulations,
-        schedule=None if stage.steps is None else [stage],
-        covariance=covariance,
-        search=search,
-        smoothing=None,
-        extrapolate=False,
-        optimizer=None,
-        pooled=False,
-        store=None,
+        schedule=[stage],
+        covariance=covariance or given.covariance,
     )
-    stages = options.stages(design.structural.traits, design.cells)
+    plan = options.usual(design.structural.traits, design.cells, design.is_series, design.names)
     pipeline = dataclasses.replace(design.pipeline, scores=False)
-    plain = dataclasses.replace(
-        design, estimator=options, stages=stages, pipeline=pipeline, intervals=False
-    )
-    return plain.by_differences()
+    return dataclasses.replace(design, estimator=options, pipeline=pipeline).under(plan)
 
 
 def _errors(criterion: Criterion, point: np.ndarray) -> np.ndarray:
     """Each parameter's standard error from the plain moments, if the others were known."""
-    stage, variance = criterion.design.stages[-1], criterion.variance
-    differences.first_jacobian(criterion, point, stage)
-    jacobian = linalg.tamed(criterion.local(point[None], stage).detail.jacobian[0])
-    sizes = np.linalg.norm(linalg.whitener(variance.omega, variance.kept)[0] @ jacobian, axis=0)
+    local = criterion.at(criterion.stage).local(point[None])
+    sizes = np.linalg.norm(linalg.zeroed(local.jacobian[0]), axis=0)
     return np.where(sizes > 0, linalg.reciprocal(sizes), 0.01 * np.maximum(np.abs(point), 1))
 
 
-def review(lesson: Lesson, made: Record, seed: Seed) -> tuple[Record, list[EstimationWarning]]:
-    """The record with a test of the model and an account of the training, and more warnings."""
-    design, notes, test = lesson.plain, list(lesson.notes), None
-    point, warnings = made.values[design.space.free], _beyond_the_simulations(lesson)
-    if np.linalg.norm(lesson.distances @ (point - lesson.point)) > _FAR:
-        warnings.append(_far_from_the_lesson(lesson, point))
-    elif lesson.gain > _UNSETTLED:
+def reviewed(
+    account: Training | None, made: Record, given: tuple[EstimationWarning, ...], seed: Seed
+) -> tuple[Record, tuple[EstimationWarning, ...]]:
+    """A fit's record and warnings, with a test of the model and an account of any training."""
+    if account is None:
+        return made, given
+    design, notes, test = account.plain, list(account.notes), None
+    point, warnings = made.values[design.space.free], _beyond_the_simulations(account)
+    if np.linalg.norm(account.distances @ (point - account.point)) > _FAR:
+        warnings.append(_far_from_the_training(account, point))
+    elif account.gain > _UNSETTLED:
         notes.append("It had not settled: more steps in Learned(steps=) may give smaller errors.")
     if len(design.members) == 1 and len(design.names) > len(point) and np.isfinite(made.gap):
         match = _plain_match(design, point, seed)
@@ -184,16 +196,16 @@ def review(lesson: Lesson, made: Record, seed: Seed) -> tuple[Record, list[Estim
             notes += report.rejection(design, match)
     told = (*made.warnings, *map(str, warnings))
     made = dataclasses.replace(made, notes=(*notes, *made.notes), warnings=told, test=test)
-    return made, warnings
+    return made, (*given, *warnings)
 
 
-def _far_from_the_lesson(lesson: Lesson, point: np.ndarray) -> EstimationWarning:
-    errors = np.linalg.norm(np.linalg.inv(lesson.distances), axis=1)
-    worst = np.argmax(np.abs(point - lesson.point) / errors)
+def _far_from_the_training(account: Training, point: np.ndarray) -> EstimationWarning:
+    errors = np.linalg.norm(np.linalg.inv(account.distances), axis=1)
+    worst = np.argmax(np.abs(point - account.point) / errors)
     return SimulationWarning(
         f"The estimates lie far from where the score was learned, above all "
-        f"{lesson.plain.space.free_labels[worst]!r} ({point[worst]:.4g} against "
-        f"{lesson.point[worst]:.4g}), so they may be less precise than they could be. Estimate "
+        f"{account.plain.space.free_labels[worst]!r} ({point[worst]:.4g} against "
+        f"{account.point[worst]:.4g}), so they may be less precise than they could be. Estimate "
         "again with start=fit.params. If it has run off to where it has no effect, as a log "
         "variance does when the data want none, hold it with fixed=."
     )
@@ -203,30 +215,30 @@ def _plain_match(design: Design, point: np.ndarray, seed: Seed) -> Match:
     """How the plain moments match after one Newton step from `point` toward their own optimum."""
     count = 2 * _PILOT if design.external else min(_affordable(design), _TESTING)
     # A series' moments with its own past are so nearly collinear that HAC is no guide to them.
-    simulated = design.covariance.serial and design.mimics
-    covariance = "simulation" if simulated else design.estimator.covariance
-    plain = _with_plain(design, Stage(count, steps=0), covariance)
-    criterion = schedule.begin(plain, schedule.streams([seed]))
-    criterion, found = revision.estimate(criterion, point, diagnose=False)
-    match = validation.under_the_model(criterion, found) if simulated else found.match.pick(0)
+    simulated = design.is_series and design.simulates_data and design.plan.sampling == "independent"
+    plain = _with_plain(design, Stage(count, steps=0), "simulation" if simulated else None)
+    if simulated:
+        plain = plain.under(dataclasses.replace(plain.plan, j_test="simulation"))
+    criterion = Criterion.of(plain.at(point), streams([seed]))
+    match = run.finish(choose(criterion)).match.pick(0)
     closer = match.jacobian @ match.sensitivity @ (match.observed - match.simulated)
     return dataclasses.replace(match, simulated=match.simulated + closer)
 
 
-def _beyond_the_simulations(lesson: Lesson) -> list[EstimationWarning]:
+def _beyond_the_simulations(account: Training) -> list[EstimationWarning]:
     """A few rows may fall just outside the simulated range by chance. More, or further, cannot."""
-    sampler = Sampler.of(lesson.plain.structural)
+    sampler = Sampler.of(account.plain.structural)
     scales, observed = Scales.of(sampler), sampler.observed()
     found: list[EstimationWarning] = []
     levels, present = scales(np, observed, sampler.known())
-    ends = np.arcsinh(scales.standardised(np, lesson.ranges))
+    ends = np.arcsinh(scales.standardised(np, account.ranges))
     for place, name in enumerate(sampler.names):
         seen, (low, high) = present[..., place] > 0, ends[:, place]
         values = np.arcsinh(levels[..., place][seen])
         beyond = np.maximum(low - values, values - high) / (high - low)
         if beyond.max() > 0.1 or (beyond > 1e-6).sum() > 3 + 0.005 * len(values):
             worst = observed[..., place][seen][beyond.argmax()]
-            least, most = lesson.ranges[:, place]
+            least, most = account.ranges[:, place]
             found.append(SimulationWarning(
                 f"In {(beyond > 1e-6).sum():,} rows {name!r} lies where the simulations never "
                 f"went, as far as {worst:.4g} when they ran from {least:.4g} to {most:.4g}. The "

@@ -2,65 +2,30 @@
 
 import dataclasses
 import math
-import numbers
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Protocol, Self
 
 import jax
 import numpy as np
 import numpy.typing as npt
+import pandas as pd
 from jaxtyping import PyTree
 
 from jaxii._backend.random import keys
-from jaxii.errors import OptionError, check_choice, check_count, spelled
+from jaxii.errors import OptionError, Unsaid, check_choice, check_count
 from jaxii.estimators.base import Estimator
+from jaxii.estimators.indirect.plan import METRICS, Matrix, Plan, Stage
 from jaxii.inference.covariance import Covariance
+from jaxii.numerics import linalg
 from jaxii.simulation.structural import Traits
 
 Weighting = str | npt.ArrayLike
-METRICS = ("wald", "lr", "lm")
 WEIGHTINGS = ("optimal", "diagonal", "identity")
-
-
-@dataclasses.dataclass(frozen=True, init=False)
-class Stage:
-    """One stage of the search in `estimate`. Each starts from the estimate of the one before.
-
-    Args:
-        simulations: S, the number of simulated samples. None leaves it to the default.
-        smoothing: λ, the bandwidth with which discrete choices are smoothed, in units of utility.
-            None leaves it to the default.
-        steps: The most steps to take, of which the last is a plain Newton step. None iterates
-            until the first-order condition holds.
-
-    Examples:
-        Get near the answer with 10 simulated samples, and finish with 100:
-
-        >>> data = jaxii.TimeSeries(jaxii.datasets.consumption_and_returns(), "quarter")
-        >>> model = jaxii.models.ARMA("consumption_growth")
-        >>> fit = jaxii.estimate(model, data, schedule=[jaxii.Stage(10), jaxii.Stage(100)])
-        >>> print(fit.params["ar1"].round(1))
-        0.3
-    """
-
-    simulations: Any
-    smoothing: Any
-    steps: int | None
-
-    @spelled
-    def __init__(
-        self, simulations: int | None, smoothing: float | None = None, steps: int | None = None
-    ):
-        if smoothing is not None and not (
-            isinstance(smoothing, numbers.Real) and 0 <= float(smoothing) < math.inf
-        ):
-            raise OptionError(f"smoothing must be a positive number, not {smoothing!r}.")
-        self.__dict__.update(
-            simulations=None if simulations is None else check_count("simulations", simulations),
-            smoothing=None if smoothing is None else float(smoothing),
-            steps=None if steps is None else check_count("steps", steps, 0),
-        )
+# Defaults that a plan may overrule, as it may not the same words written out.
+WALD, OPTIMAL, INDEPENDENT = map(Unsaid, ("wald", "optimal", "independent"))
+_AS_GIVEN = ("metric", "weighting", "sampling", "pooled", "extrapolate", "cluster", "search")
+_PLANNED = (*_AS_GIVEN, "jacobian", "simulations", "smoothing", "schedule", "covariance")
 
 
 class Optimizer(Protocol):
@@ -75,8 +40,8 @@ class Options(Estimator):
     """All that `estimate` takes besides the model and the data."""
 
     auxiliary: object = None
-    metric: str = "wald"
-    weighting: Weighting = "optimal"
+    metric: str = WALD
+    weighting: Weighting = OPTIMAL
     simulations: int | None = None
     smoothing: float | None = None
     schedule: Sequence[Stage] | None = None
@@ -84,16 +49,23 @@ class Options(Estimator):
     covariance: Covariance | str | None = None
     pooled: bool = False
     extrapolate: bool | float = False
-    sampling: str = "independent"
+    sampling: str = INDEPENDENT
     batch_size: int | None = None
     devices: str | Sequence[jax.Device] | None = None
     jacobian: str = "auto"
     search: int | None = None
     executor: object = None
     store: str | os.PathLike[str] | None = None
+    plan: Plan | None = None
+    each: bool = False  # whether each replication of a study chooses its own plan
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if not isinstance(self.plan, Plan | None):
+            raise OptionError(
+                f"plan= takes the .plan of a fit or of a study, not {self.plan!r}. Only a study "
+                "also takes 'each'."
+            )
         check_choice("metric", self.metric, METRICS)
         check_choice("jacobian", self.jacobian, ("auto", "autodiff", "differences"))
         if self.search is not None:
@@ -134,50 +106,119 @@ class Options(Estimator):
                 f"extrapolate must be True, False or a ratio in (0, 1), not {ratio!r}."
             )
 
+    def running(self, plan: Plan) -> Self:
+        """The options that `plan` leaves open, with it."""
+        own = {name: getattr(Options, name) for name in _PLANNED}
+        return dataclasses.replace(self, **own, plan=plan)
+
     def weighted(self, name: str) -> bool:
         """Whether the weighting is the one called `name`."""
         return isinstance(self.weighting, str) and self.weighting == name
 
     @property
-    def measures_scales(self) -> bool:
+    def chooses_smoothing(self) -> bool:
         """Whether λ is left to jaxii, which then finds a scale for each `smooth` call too."""
         given = [self.smoothing, *(stage.smoothing for stage in self.schedule or ())]
-        return all(one is None for one in given) and not self.released_defaults
+        return all(one is None for one in given)
+
+    @property
+    def needs_gradients(self) -> bool:
+        """Whether some option has a meaning only with autodiff."""
+        smoothed = not self.chooses_smoothing or self.extrapolate
+        return bool(self.jacobian == "autodiff" or smoothed or self.optimizer)
 
     @property
     def ratio(self) -> float:
         """δ of the Richardson extrapolation from λ and δλ, or zero for none."""
         return 0.5 if self.extrapolate is True else float(self.extrapolate)
 
-    def stages(self, traits: Traits, cells: int) -> tuple[Stage, ...]:
-        """The schedule for a model with these `traits`, fitted to `cells` observations."""
+    def stages(self, traits: Traits, cells: int, exact: bool) -> tuple[Stage, ...]:
+        """The schedule for a model with these `traits`, fitted to `cells` observations.
+
+        If its simulations are `exact`, or it makes no smoothed choice, λ is zero.
+        """
         last = self.schedule[-1] if self.schedule else Stage(None)
-        count = self.simulations or last.simulations or default_simulations(traits, cells)
+        smoothed = traits.smoothed and not exact
+        # By default simulation adds a per cent or so to the variance, and five at most.
+        most = 20 if traits.external else 300 if smoothed else 100
+        usual = int(np.clip(3_000_000 // cells // 10 * 10, 20, most))
+        count = self.simulations or last.simulations or usual
         smoothing = last.smoothing if self.smoothing is None else self.smoothing
         if smoothing is None:
             smoothing = default_smoothing(count, cells, bool(self.extrapolate))
         if self.schedule:
             early = list(self.schedule[:-1])
-        elif traits.smoothed:
+        elif smoothed:
             # A wide first λ reaches across the flat parts of the criterion around a poor start.
             wider = [wide for wide in (0.25, 0.04) if wide > smoothing] or [smoothing]
             early = [Stage(min(count, 10), wide) for wide in wider]
-        elif count > 20 and traits.random:
+        elif traits.random and count > 20 and not traits.external:
             early = [Stage(10)]
-        else:  # Where each simulation has a megabyte of draws, even a few are worth sparing.
-            large = traits.draw_bytes >= 2**20 and not self.released_defaults
-            early = costly_pilot(count) if large else []
+        else:  # Where each simulation is dear, even a few are worth sparing.
+            dear = traits.random and (traits.external or traits.draw_bytes >= 2**20)
+            early = [Stage(count // 4)] if dear and count >= 8 else []
         return tuple(
             Stage(
                 (stage.simulations or count) if traits.random else 1,
-                smoothing if stage.smoothing is None else stage.smoothing,
+                (smoothing if stage.smoothing is None else stage.smoothing) * smoothed,
                 stage.steps,
             )
             for stage in (*early, Stage(count, smoothing, last.steps))
         )
 
+    def usual(self, traits: Traits, cells: int, series: bool, names: tuple[str, ...]) -> Plan:
+        """The plan that these options make before any check, for statistics with these `names`."""
+        exact, named = self.jacobian == "differences", self.covariance_for(series, traits)
+        simulated = named.kind == "simulation"
+        # Far from the optimum other metrics and weights can lead astray.
+        guided = not self.schedule and (self.metric == "lr" or not self.weighted("optimal"))
+        weighting = self.weighting
+        return Plan(
+            metric=str(self.metric),
+            weighting=str(weighting) if isinstance(weighting, str) else _matrix(weighting, names),
+            pooled=bool(self.pooled),
+            sampling=str(self.sampling),
+            cluster=self.cluster,
+            extrapolate=self.ratio if traits.smoothed else 0.0,
+            stages=self.stages(traits, cells, exact),
+            scales=None,
+            jacobian="differences" if exact else "autodiff",
+            search=self.search and int(self.search),
+            first_weights="optimal" if guided else None,
+            weights="model" if simulated else "data",
+            sandwich=Covariance() if simulated else named,
+            covariance="simulation" if simulated else "sandwich",
+            j_test="hotelling" if self.cluster and self.covariance is None else "chi-square",
+            interval="student" if self.covariance is None else "normal",
+        )
+
+    def contradictions(self, usual: Plan, plan: Plan, traits: Traits) -> list[str]:
+        """The options that were given and that `plan` would overrule. They make the `usual` one."""
+
+        def same(*names: str) -> bool:
+            return all(getattr(usual, name) == getattr(plan, name) for name in names)
+
+        ours, theirs = usual.stages[-1], plan.stages[-1]
+        unscaled = self.chooses_smoothing or not traits.smoothed or plan.scales is None
+        stages = [(one.simulations, one.steps) for one in usual.stages]
+        agreed = {name: same(name) for name in _AS_GIVEN} | {
+            "jacobian": self.jacobian in ("auto", plan.jacobian),
+            "optimizer": plan.jacobian == "autodiff",
+            "simulations": ours.simulations == theirs.simulations,
+            "smoothing": ours.smoothing == theirs.smoothing and unscaled,
+            "schedule": stages == [(one.simulations, one.steps) for one in plan.stages]
+            and (self.chooses_smoothing or (same("stages") and unscaled)),
+            "covariance": same("covariance")
+            and (plan.covariance == "simulation" or same("sandwich")),
+        }
+        given = {name: getattr(self, name) for name in agreed}
+        said = [
+            k for k, v in given.items() if not (v is None or v is False or isinstance(v, Unsaid))
+        ]
+        return [name for name in said if not agreed[name]]
+
     def covariance_for(self, series: bool, traits: Traits) -> Covariance:
-        """The covariance estimator, given whether the data are a time series."""
+        """The one that was named, or else the formula for a `series` or for independent units."""
         chosen = self.covariance
         if chosen is None:
             chosen = "parzen" if series and self.cluster is None else "independent"
@@ -196,15 +237,27 @@ class Options(Estimator):
         return chosen
 
 
-def costly_pilot(simulations: int) -> list[Stage]:
-    """The first stage, if any, where there are few simulations and each is dear."""
-    return [Stage(simulations // 4)] if simulations >= 8 else []
-
-
-def default_simulations(traits: Traits, cells: int) -> int:
-    """Enough that simulation adds a per cent or so to the variance, and five at most."""
-    most = 300 if traits.smoothed else 100
-    return int(np.clip(3_000_000 // cells // 10 * 10, 20, most))
+def _matrix(weighting: Weighting, names: tuple[str, ...]) -> Matrix:
+    """A user's weighting matrix, checked, in the order of the statistics."""
+    if isinstance(weighting, pd.DataFrame) and {*weighting.index} == {*weighting} == {*names}:
+        weighting = weighting.loc[list(names), list(names)]
+    try:
+        matrix = np.asarray(weighting, float)
+    except (TypeError, ValueError) as error:
+        raise OptionError(f"weighting must be a name or a matrix, not {weighting!r}.") from error
+    if matrix.shape != (len(names), len(names)):
+        raise OptionError(
+            f"The weighting matrix has shape {matrix.shape}, but there are {len(names)} "
+            f"statistics: {', '.join(names)}."
+        )
+    factor, size = linalg.square_root(matrix)[0], np.sqrt(np.abs(np.diag(matrix)))
+    if not (
+        size.any() and (np.abs(factor.T @ factor - matrix) <= 1e-6 * np.outer(size, size)).all()
+    ):
+        raise OptionError(
+            "The weighting matrix must be finite, symmetric and positive semidefinite."
+        )
+    return tuple(map(tuple, matrix.tolist()))
 
 
 def default_smoothing(simulations: int, cells: int, extrapolated: bool) -> float:

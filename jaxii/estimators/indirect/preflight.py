@@ -1,5 +1,8 @@
 """Checks that need a first evaluation, and the search for a cause when one of them fails."""
 
+import dataclasses
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,15 +10,14 @@ from jaxtyping import Array, PyTree
 
 from jaxii._backend import compiling
 from jaxii.errors import DataError, IdentificationError, ModelError, OptionError, listing
-from jaxii.estimators.indirect import dependence, differences
+from jaxii.estimators.indirect import dependence, search
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
-from jaxii.estimators.indirect.engine import Binding
+from jaxii.estimators.indirect.evaluate.autodiff import Binding
 from jaxii.frames.table import check_binary
 from jaxii.model import STATISTICS
 from jaxii.numerics import linalg
 from jaxii.simulation.simulator import Simulator
-from jaxii.solvers.gauss_newton import Local
 
 NO_FORWARD_MODE = (
     "The simulator calls a jax.custom_vjp function, which has no forward-mode derivative. Give it "
@@ -33,7 +35,7 @@ _HARD = (
 
 def check_observed(criterion: Criterion) -> None:
     """Refuse statistics that cannot be computed on the data, or that are too few."""
-    design, observed = criterion.design, criterion.engine.observed
+    design, observed = criterion.design, criterion.evaluator.observed
     names, labels = np.array(design.names, object), design.pipeline.auxiliary.labels
     failed = ~np.isfinite(observed.beta[0])
     failed = failed if failed.any() else ~linalg.finite(observed.influence[0], 1)
@@ -50,7 +52,7 @@ def check_observed(criterion: Criterion) -> None:
             "the data, as for a choice that nobody makes, or a Statistic ignores its weights. "
             "Drop or mend them."
         )
-    kept, free = criterion.initial.kept[0], design.space.free_labels
+    kept, free = criterion.sandwich.initial.kept[0], design.space.free_labels
     if kept.sum() < len(free):
         raise IdentificationError(
             f"There are fewer independent statistics ({kept.sum()}) than parameters ({len(free)}): "
@@ -59,12 +61,11 @@ def check_observed(criterion: Criterion) -> None:
         )
 
 
-def check_start(criterion: Criterion) -> np.ndarray:
-    """Where to start. Refuses a simulator that fails there, or that a parameter does not move."""
-    design, stage, start = criterion.design, criterion.design.stages[0], criterion.design.start
+def check_derivatives(design: Design) -> None:
+    """Refuse autodiff where the model has no derivative to give."""
     if design.differences:
-        return _check_differences(criterion)
-    if design.structural.traits.smoothed and not all(stage.smoothing for stage in design.stages):
+        return
+    if design.smoothed and not all(stage.smoothing for stage in design.plan.stages):
         raise OptionError(
             "At smoothing=0 the criterion is a step function with no gradient. Use a small "
             "positive λ, or leave it to the default."
@@ -72,55 +73,38 @@ def check_start(criterion: Criterion) -> np.ndarray:
     found = dependence.of(design.pipeline)
     if found.reverse_only or found.opaque:
         raise ModelError(NO_FORWARD_MODE if found.reverse_only else NO_DERIVATIVE)
-    stream = criterion.engine.streams[0]
-    _check_coding(design, stream)
-    saturated = design.structural.traits.smoothed and _saturated(criterion, start)
-    local = criterion.local(start[None], stage)
+
+
+def check_start(criterion: Criterion) -> None:
+    """Refuse a simulator that fails at the start values, or that some parameter does not move."""
+    design, stream = criterion.design, criterion.evaluator.streams[0]
+    start, stage = design.start, design.plan.stages[0]
+    check_derivatives(design)
+    if not design.external:
+        _check_coding(design, stream)
+    local = criterion.at(stage).local(start[None])
     if not local.finite[0]:
         raise _not_finite(design, stream, local.detail)
-    responsive = local.detail.jacobian[0].any()
-    if responsive:
+    idle = ~local.detail.jacobian[0].any(0)
+    if not (idle.all() or design.differences):
         _check_statistics_move(criterion, local.detail)
-    idle, shrunk = ~local.detail.jacobian[0].any(0), start
-    if saturated:
-        shrunk, binding = _shrunk(criterion, local)
-        idle &= ~binding.jacobian[0].any(0)
-    # A parameter may be idle just here, as a slope is when its scale starts at zero.
-    for seed in range(3):
-        if idle.any():
-            nearby = _nudged(design, start, 0.5, seed)[None]
-            binding = criterion.engine.binding(
-                nearby, 1.0, stage.simulations, design.estimator.pooled
-            )
-            idle &= ~linalg.tamed(binding.jacobian[0]).any(0)
-    if idle.any():
-        names = listing(np.array(design.space.free_labels, object)[idle])
-        moved = np.where(idle, _nudged(design, start, 0.5, 0), start)
-        jumping = jumps(design, stream, start, moved)
-        if jumping:
+    # A parameter may be idle just here: a slope whose scale is zero, or one that is so large that
+    # every choice is certain.
+    wide = criterion.at(dataclasses.replace(stage, smoothing=1.0))
+    nudged = (_nudged(design, start, 0.5, seed) for seed in range(3))
+    for point in itertools.chain(nudged, search.shrunk(design.space, start)[2::3]):
+        if not idle.any():
+            return
+        idle &= ~linalg.zeroed(wide.local(point[None]).detail.jacobian[0]).any(0)
+    if not idle.any():
+        return
+    names = listing(np.array(design.space.free_labels, object)[idle])
+    if not design.differences:
+        moved = design.space.region.moved(start, idle * (_nudged(design, start, 0.5, 0) - start))
+        if jumping := jumps(design, stream, start, moved):
             raise ModelError(f"Simulated {listing(jumping)} jumps when {names} changes, {_HARD}")
-        if not responsive:
-            _check_statistics_move(criterion, local.detail)
-        raise _no_effect(design, names)
-    return start if design.estimator.schedule else shrunk
-
-
-def _check_differences(criterion: Criterion) -> np.ndarray:
-    design, stage, start = criterion.design, criterion.design.stages[0], criterion.design.start
-    if not design.external:
-        _check_coding(design, criterion.engine.streams[0])
-    local = criterion.local(start[None], stage)
-    if not local.finite[0]:
-        raise _not_finite(design, criterion.engine.streams[0], local.detail)
-    # A parameter may be idle just here, as a slope is when its scale starts at zero.
-    idle = np.ones(len(start), bool)
-    for point in (start, _nudged(design, start, 0.5, 0)):
-        if idle.any():
-            differences.first_jacobian(criterion, point, stage)
-            idle &= ~criterion.local(point[None], stage).detail.jacobian[0].any(0)
-    if idle.any():
-        raise _no_effect(design, listing(np.array(design.space.free_labels, object)[idle]))
-    return start
+        _check_statistics_move(criterion, local.detail)
+    raise _no_effect(design, names)
 
 
 def _no_effect(design: Design, names: str) -> IdentificationError:
@@ -136,9 +120,9 @@ def _check_statistics_move(criterion: Criterion, binding: Binding) -> None:
     design, still = criterion.design, ~binding.jacobian[0].any(1)
     if not still.any():
         return
-    options = 1.0, design.stages[0].simulations, design.estimator.pooled
+    options = 1.0, design.plan.stages[0].simulations, design.plan.pooled
     points = _nudged(design, design.start, 0.3, 0), _nudged(design, design.start, 0.3, 1)
-    first, second = (criterion.engine.binding(point[None], *options) for point in points)
+    first, second = (criterion.evaluator.autodiff(point[None], *options) for point in points)
     still &= ~first.jacobian[0].any(1) & ~second.jacobian[0].any(1)
     still &= np.abs(first.mean[0] - second.mean[0]) > 1e-6 * np.abs(first.mean[0])
     if still.any():
@@ -147,34 +131,6 @@ def _check_statistics_move(criterion: Criterion, binding: Binding) -> None:
             "compare or round a simulated outcome, as y > 0 does, or the simulator does. Have the "
             "simulator return that indicator as an outcome of its own, made with smooth.step."
         )
-
-
-def _saturated(criterion: Criterion, point: np.ndarray) -> bool:
-    """Whether so few choices are in doubt that some derivative is zero or mostly noise."""
-    stage, engine = criterion.design.stages[0], criterion.engine
-    request = point[None], stage.smoothing, stage.simulations, criterion.design.estimator.pooled
-    slopes, binding = engine.slopes(*request)[0], engine.binding(*request)
-    with np.errstate(all="ignore"):
-        signal = np.square(binding.jacobian[0]).sum(0)
-        return bool((slopes.var(0).sum(0) >= 0.1 * binding.each.shape[1] * signal).any())
-
-
-def _shrunk(criterion: Criterion, best: Local) -> tuple[np.ndarray, Binding]:
-    """The start scaled toward zero by the power of ten that fits best among those with a gradient.
-
-    A coefficient of 0.5 on income in dollars makes every choice certain, and leaves no gradient.
-    """
-    design, space = criterion.design, criterion.design.space
-    first = start = design.start
-    bounds = space.bounds
-    for power in range(1, 13):
-        point = space.interior(np.clip(design.start * 10.0**-power, *bounds))
-        saturated = _saturated(criterion, point)
-        local = criterion.local(point[None], design.stages[0])
-        usable = local.finite[0] and not saturated
-        if usable and (start is first or local.value[0] < best.value[0]):
-            start, best = point, local
-    return start, best.detail
 
 
 def hard_outcomes(design: Design, stream: np.ndarray, point: np.ndarray) -> str:
@@ -248,10 +204,9 @@ def _not_finite(design: Design, stream: np.ndarray, binding: Binding) -> ModelEr
 
 
 def _nudged(design: Design, point: np.ndarray, size: float, seed: int) -> np.ndarray:
-    space = design.space
     step = size * np.maximum(np.abs(point), 1.0)
     step *= np.random.default_rng(seed).uniform(0.5, 1.0, len(point)) * (-1) ** seed
-    return point + np.clip(step, *((b[space.free] - point) / 2 for b in (space.lower, space.upper)))
+    return design.space.region.moved(point, step, 0.5)
 
 
 def _probe(design: Design, stream: np.ndarray, first: np.ndarray, second: np.ndarray) -> PyTree:

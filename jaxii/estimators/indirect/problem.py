@@ -9,11 +9,12 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxii.errors import ModelError, listing, spelled, unknown
-from jaxii.estimators.indirect import jacobians, preflight, schedule
+from jaxii.estimators.indirect import jacobians, preflight
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.estimator import Indirect
-from jaxii.estimators.indirect.objective import Objective
-from jaxii.estimators.indirect.options import Weighting
+from jaxii.estimators.indirect.options import INDEPENDENT, OPTIMAL, WALD, Weighting
+from jaxii.estimators.indirect.plan import Plan
+from jaxii.estimators.indirect.traced import Traced
 from jaxii.frames.table import as_table
 from jaxii.inference.covariance import Covariance
 from jaxii.model import AbstractModel
@@ -27,8 +28,8 @@ class Problem:
     It gives you the criterion that `estimate` minimises, to plot or to pass to another optimiser.
 
     `model`, `data`, `auxiliary`, `metric`, `weighting`, `simulations`, `smoothing`, `weights`,
-    `cluster`, `covariance`, `pooled`, `extrapolate`, `sampling`, `batch_size` and `seed` mean what
-    they do in `estimate`, and the same seed gives the same draws. Here λ may be zero.
+    `cluster`, `covariance`, `pooled`, `extrapolate`, `sampling`, `batch_size`, `seed` and `plan`
+    mean what they do in `estimate`, and the same seed gives the same draws. Here λ may be zero.
 
     Optimal and diagonal weights come from the observed data alone, since there is no estimate yet.
     A fit's `.problem` has the weights that the fit ended with.
@@ -58,8 +59,8 @@ class Problem:
         data: object,
         auxiliary: object = None,
         *,
-        metric: str = "wald",
-        weighting: Weighting = "optimal",
+        metric: str = WALD,
+        weighting: Weighting = OPTIMAL,
         simulations: int | None = None,
         smoothing: float | None = None,
         weights: str | None = None,
@@ -67,12 +68,13 @@ class Problem:
         covariance: Covariance | str | None = None,
         pooled: bool = False,
         extrapolate: bool | float = False,
-        sampling: str = "independent",
+        sampling: str = INDEPENDENT,
         batch_size: int | None = None,
         seed: int = 0,
+        plan: Plan | None = None,
     ):
         options = {k: v for k, v in locals().items() if k not in ("self", "model", "data", "seed")}
-        jacobian = "auto" if isinstance(model, ExternalModel) else "autodiff"
+        jacobian = "auto" if isinstance(model, ExternalModel) or plan is not None else "autodiff"
         setup = Indirect(**options, jacobian=jacobian).set_up(model, as_table(data))
         criterion = setup.trained(seed).criterion(seed)
         preflight.check_observed(criterion)
@@ -85,14 +87,14 @@ class Problem:
         return problem
 
     def _open(self, criterion: Criterion) -> None:
-        built, stage = criterion.design, criterion.design.stages[-1]
-        exact = dataclasses.replace(built, differences=False)
-        self._again = functools.partial(schedule.begin, exact, criterion.engine.streams)
-        self._objective, self._space = Objective.of(criterion, stage), built.space
+        built, stage = criterion.design, criterion.stage
+        exact = built.under(dataclasses.replace(built.plan, jacobian="autodiff"))
+        self._again = functools.partial(Criterion.of, exact, criterion.evaluator.streams)
+        self._objective, self._space = Traced.of(criterion), built.space
         self._labels = labels = built.pipeline.auxiliary.labels
         scoreless = dataclasses.replace(self._objective.pipeline, scores=False)
         self._fits = dataclasses.replace(self._objective, pipeline=scoreless)
-        beta = criterion.engine.observed.beta[0]
+        beta = criterion.evaluator.observed.beta[0]
         self.observed = pd.Series(labels.basis @ beta + labels.offset, labels.names)
         self.start = built.space.layout.unpack(jnp.asarray(built.space.full(built.start)))
         self.simulations, self.smoothing = stage.simulations, stage.smoothing

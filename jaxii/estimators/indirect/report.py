@@ -1,5 +1,7 @@
 """Putting an indirect inference fit into words: its record, its notes and its warnings."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxii.errors import (
@@ -11,11 +13,15 @@ from jaxii.errors import (
     listing,
 )
 from jaxii.estimators import record
-from jaxii.estimators.indirect import jacobians, preflight, revision, row_weights
-from jaxii.estimators.indirect.conclusion import Estimates, bias_noise
+from jaxii.estimators.indirect import jacobians, methods, preflight, row_weights, run, thresholds
+from jaxii.estimators.indirect.choose import is_lost
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
-from jaxii.estimators.indirect.external import ExternalEngine
+from jaxii.estimators.indirect.evaluate.autodiff import FEW
+from jaxii.estimators.indirect.evaluate.external import External
+from jaxii.estimators.indirect.plan import METRICS
+from jaxii.estimators.indirect.run import Estimate
+from jaxii.estimators.indirect.search import Optima
 from jaxii.estimators.record import Record
 from jaxii.inference import diagnostics
 from jaxii.inference.match import Match
@@ -24,68 +30,86 @@ from jaxii.numerics import linalg
 
 _BIAS_MATTERS = 0.3  # standard errors, at which a 95% interval covers 94%
 _NOISE_MATTERS = 0.2
-_METRICS = {"wald": "Wald", "lr": "LR", "lm": "LM (scores)"}
 
 
-def describe(
-    criterion: Criterion, start: np.ndarray, fits: Estimates
-) -> tuple[Record, tuple[EstimationWarning, ...]]:
-    """The record of a single fit, and its warnings."""
-    design, match, point = criterion.design, fits.match.pick(0), fits.point[0]
-    reader, labels = design.structural.reader, design.space.free_labels
-    found = diagnostics.identification(
-        match.whitener @ linalg.tamed(match.jacobian), labels, match.jacobian_noise
-    )
-    undefined = _undefined_warnings(criterion, fits)
-    warnings = undefined or [
-        *_solver_warnings(criterion, start, fits),
+@np.errstate(all="ignore")
+def describe(fits: Estimate) -> tuple[Record, tuple[EstimationWarning, ...]]:
+    """The record of a single fit, and its warnings. What is measured here changes no estimate."""
+    criterion, design, point = fits.criterion, fits.criterion.design, fits.point[0]
+    reader, space, match = design.structural.reader, design.space, _measured(fits)
+    found = _identification(design, match, match.jacobian_noise)
+    warnings = _undefined_warnings(fits) or [
+        *_solver_warnings(fits),
         *record.identification_warnings(found),
         *_collinear(criterion),
-        *record.cluster_warnings(design.estimator.cluster, design.groups),
-        *row_weights.warnings(design, criterion.engine.streams[0], point),
-        *_misfit_warnings(criterion, fits),
+        *record.cluster_warnings(design.plan.cluster, design.groups),
+        *row_weights.warnings(design, criterion.evaluator.streams[0], point),
+        *_misfit_warnings(design, match),
         *([] if found.confounded else _simulation_warnings(design, match)),
     ]
     if design.differences and np.isfinite(match.errors).all() and not found.confounded:
-        warnings += jacobians.step_warnings(criterion, point, match)
+        warnings += jacobians.step_warnings(criterion, fits.solution.local.detail, match)
+    descents = *fits.pilot.descents, fits.solution
     made = Record(
         method="indirect inference",
         model=type(design.model).__name__,
         outcome=", ".join(reader.matched) or "targets",
-        layout=design.space.layout,
-        values=design.space.full(point),
+        layout=space.layout,
+        values=space.full(point),
         covariance=match.covariance,
         converged=bool(fits.converged[0]),
         gap=float(fits.gap[0]),
         objective=float(fits.objective[0]),
-        iterations=int(fits.iterations[0]),
+        iterations=int(sum(one.iterations[0] for one in descents)),
         rows=design.cells if design.data.targets is None else 0,
         identification=found,
-        details=_describe_data(design) | _details(design, fits),
+        details=_describe_data(design) | _details(criterion, match),
         warnings=tuple(map(str, warnings)),
-        notes=(
-            *design.notes,
-            *fits.notes,
-            *_notes(criterion, start, match),
-            *rejection(design, match),
-        ),
-        bounds=np.stack([design.space.lower, design.space.upper]),
+        notes=(*design.notes, *_notes(fits, match), *rejection(design, match)),
+        bounds=np.stack([space.lower, space.upper]),
         statistics=design.names,
         match=match,
         calibration=_calibration(design, fits),
-        reach=fits.full_reach(design.space),
-        freedom=record.full_freedom(design.space, fits.freedom[0]),
+        freedom=record.full_freedom(space.layout, fits.freedom[0]),
+        plan=design.plan,
+        methods=methods.describe(design),
+        history=record.history(space, descents),
     )
     return made, tuple(warnings)
 
 
-def _calibration(design: Design, fits: Estimates) -> np.ndarray | None:
+def _measured(fits: Estimate) -> Match:
+    """The match, with the smoothing bias that is left in it and the noise in its Jacobian."""
+    criterion, design, match = fits.criterion, fits.criterion.design, fits.match.pick(0)
+    point, binding = fits.point - fits.solution.step, fits.solution.local.detail
+    if design.smoothed and not design.plan.debias:
+        match = dataclasses.replace(match, smoothing_shift=run.smoothing_shift(criterion, point)[0])
+    if not (design.structural.traits.random and np.isfinite(fits.gap[0])):
+        return match
+    count = run.jacobian_count(criterion)
+    # The noise has long tails, so a few simulations can acquit, but it takes all to convict.
+    for some in dict.fromkeys([min(count, FEW), count]):
+        if not design.differences:
+            binding = criterion.evaluator.autodiff(
+                point, criterion.stage.smoothing, some, singly=True
+            )
+        noise = jacobians.noise(match.whitener, binding, count)
+        if _identification(design, match, noise).noise_share < thresholds.NOISE / 2:
+            break
+    return dataclasses.replace(match, jacobian_noise=noise)
+
+
+def _identification(design: Design, match: Match, noise: np.ndarray) -> diagnostics.Identification:
+    whitened = match.whitener @ linalg.zeroed(match.jacobian)
+    return diagnostics.identification(whitened, design.space.free_labels, noise)
+
+
+def _calibration(design: Design, fits: Estimate) -> np.ndarray | None:
     if fits.loadings is None:
         return None
     space = design.space
     moves = np.diag(space.errors)[:, space.errors > 0]
-    moves[space.free] = fits.loadings[0]
-    return moves
+    return np.asarray(moves + space.layout.expansion @ fits.loadings[0])
 
 
 def _describe_data(design: Design) -> dict[str, str]:
@@ -94,37 +118,32 @@ def _describe_data(design: Design) -> dict[str, str]:
     return {"Data": f"{len(design.names)} targets"}
 
 
-def _details(design: Design, fits: Estimates) -> dict[str, str]:
-    match, source = fits.match.pick(0), fits.source
-    options, stage, traits = design.estimator, design.stages[-1], design.structural.traits
-    weighting = options.weighting if isinstance(options.weighting, str) else "given"
-    metric = _METRICS[options.metric]
-    if options.metric != "lr":
-        metric += f", {weighting} weights"
+def _details(criterion: Criterion, match: Match) -> dict[str, str]:
+    design, plan, stage = criterion.design, criterion.plan, criterion.stage
+    metric = METRICS[plan.metric]
+    if plan.metric != "lr":
+        metric += f", {plan.weighting if isinstance(plan.weighting, str) else 'given'} weights"
     simulations, errors = "none needed: there are no draws", diagnostics.simulation_error(match)
-    if traits.random:
-        ways = [f"S = {stage.simulations}"]
-        if options.sampling != "independent":
-            ways.append(options.sampling)
-        if options.pooled:
-            ways.append("pooled")
+    if design.structural.traits.random:
+        ways = [f"S = {stage.simulations}", *[plan.sampling] * (plan.sampling != "independent")]
+        ways += ["pooled"] * plan.pooled
         simulations = f"{', '.join(ways)} ({errors['simulation_share'].max():.1%} of variance)"
     if design.differences:
         simulations += "; exact, with a Jacobian by differences"
-    elif traits.smoothed:
-        simulations += f"; λ = {stage.smoothing:g}{', extrapolated' if options.extrapolate else ''}"
-        if design.structural.scales is not None:
-            simulations += f" times {listing(float(f'{s:.3g}') for s in design.structural.scales)}"
-        bias = fits.removed[0] or np.abs(errors["bias_in_se"]).max()
-        simulations += f" (bias {bias:.2f} s.e.{', removed' if fits.removed[0] else ''})"
-    kind, table = design.covariance.kind, design.structural.reader.table
-    cluster = options.cluster or getattr(table, "unit", None)
-    if kind == "simulation" or source:
-        covariance = source or "from the spread across simulations"
-    elif design.covariance.serial:
-        covariance = f"HAC, {kind.title()} kernel"
-    else:
-        covariance = f"{design.groups:,} clusters by {cluster}" if cluster else "independent rows"
+    elif design.smoothed:
+        simulations += f"; λ = {stage.smoothing:g}{', extrapolated' if plan.extrapolate else ''}"
+        if plan.scales is not None:
+            simulations += f" times {listing(float(f'{s:.3g}') for s in plan.scales)}"
+        bias = match.sensitivity @ (match.smoothing_shift + criterion.shift[0]) / match.errors
+        simulations += f" (bias {np.abs(bias).max():.2f} s.e.{', removed' * plan.debias})"
+    cluster = plan.cluster or getattr(design.structural.reader.table, "unit", None)
+    covariance = f"{design.groups:,} clusters by {cluster}" if cluster else "independent rows"
+    if plan.sandwich.serial:
+        covariance = f"HAC, {plan.sandwich.kind.title()} kernel"
+    if plan.covariance == "simulation":
+        covariance = "from the spread across simulations"
+    elif plan.covariance == "corrected":
+        covariance += ", corrected by simulations"
     if (targets := design.data.targets) is not None:
         worst = "the worst case over the targets' unknown correlations"
         covariance = "from the targets' covariance" if targets.correlated else worst
@@ -138,11 +157,9 @@ def _details(design: Design, fits: Estimates) -> dict[str, str]:
     }
 
 
-def _solver_warnings(
-    criterion: Criterion, start: np.ndarray, fits: Estimates
-) -> list[EstimationWarning]:
-    design, point = criterion.design, fits.point[0]
-    if design.stages[-1].steps == 0:  # The user asked for inference at these very values.
+def _solver_warnings(fits: Estimate) -> list[EstimationWarning]:
+    criterion, design, point = fits.criterion, fits.criterion.design, fits.point[0]
+    if criterion.stage.steps == 0:  # The user asked for inference at these very values.
         if fits.gap[0] <= 1:
             return []
         text = (
@@ -154,41 +171,38 @@ def _solver_warnings(
     if design.differences:
         advice = "Try another start=, search=, more simulations or, if there is one, a finer grid."
     elif not fits.converged[0]:
-        advice = preflight.hard_outcomes(design, criterion.engine.streams[0], point) or advice
-    return record.solver_warnings(
-        design.space.free_labels,
-        bool((start != point).any()),
-        fits.converged[0],
-        fits.gap[0],
-        fits.on_bound[0],
-        advice,
-    )
+        advice = preflight.hard_outcomes(design, criterion.evaluator.streams[0], point) or advice
+    solution = fits.solution._replace(gap=fits.gap)
+    return record.solver_warnings(design.space, solution, fits.converged[0], advice)
 
 
-def _misfit_warnings(criterion: Criterion, fits: Estimates) -> list[EstimationWarning]:
-    design = criterion.design
-    if design.stages[-1].steps == 0 or not revision.misses_by_far(design, fits)[0]:
+def _misfit_warnings(design: Design, match: Match) -> list[EstimationWarning]:
+    if design.plan.stages[-1].steps == 0 or not is_lost(design, match):
         return []
     text = (
-        f"The model misses the statistics by far, above all {_worst(design, fits.match.pick(0))}. "
+        f"The model misses the statistics by far, above all {_worst(design, match)}. "
         "Either it cannot describe these data, or this is a local optimum. Try search= with "
         "bounds on the parameters, or another start=."
     )
     return [ConvergenceWarning(text)]
 
 
-def _undefined_warnings(criterion: Criterion, fits: Estimates) -> list[EstimationWarning]:
-    """Statistics that so many exact simulations lack that their covariance is unknown."""
-    if np.isfinite(fits.match.omega).all() or not np.isfinite(fits.gap[0]):
+def _undefined_warnings(fits: Estimate) -> list[EstimationWarning]:
+    """Statistics that so many simulations lack that the criterion or its covariance is unknown."""
+    criterion = fits.criterion
+    if np.isfinite(fits.match.omega).all() and np.isfinite(fits.gap[0]):
         return []
-    each = criterion.engine.values(fits.point, 0.0, 20, False)[0]
-    names = np.array(criterion.design.names, object)[~np.isfinite(each).all(0)]
+    each = criterion.evaluator.values(fits.point, 0.0, max(criterion.stage.simulations, FEW))[0]
+    if not (undefined := ~np.isfinite(each).all(0)).any():
+        return []
     text = (
-        f"Statistics {listing(names)} are undefined in most exact simulations, as a mean is in an "
-        "empty group, so there are no standard errors. Match the group's total in place of its "
-        "mean, or merge it with another."
+        f"Statistics {listing(np.array(criterion.design.names, object)[undefined])} are undefined "
+        f"in {1 - linalg.finite(each, 1).mean():.0%} of exact simulations, so there are no "
+        f"standard errors. {criterion.design.pipeline.auxiliary.trouble(int(undefined.argmax()))} For a "
+        "small group, match its total in place of its mean, or merge it with another. For a fit "
+        "that fails in small samples, try metric='lm'."
     )
-    return [SimulationWarning(text)] if len(names) else []
+    return [SimulationWarning(text)]
 
 
 def rejection(design: Design, match: Match) -> list[str]:
@@ -212,11 +226,11 @@ def _worst(design: Design, match: Match) -> str:
 
 
 def _collinear(criterion: Criterion) -> list[EstimationWarning]:
-    names, kept = criterion.design.names, criterion.initial.kept[0]
+    names, kept = criterion.design.names, criterion.sandwich.initial.kept[0]
     repeated = np.flatnonzero(~kept & ~criterion.design.pipeline.auxiliary.labels.redundant)
     if not len(repeated):
         return []
-    partners = linalg.partners(criterion.initial.omega[0], kept, repeated[0])
+    partners = linalg.partners(criterion.sandwich.initial.omega[0], kept, repeated[0])
     text = (
         f"Statistics {listing(names[i] for i in repeated)} are collinear with others (the first "
         f"with {listing(names[i] for i in partners)}). They get no optimal weight and no degree of "
@@ -229,8 +243,10 @@ def _simulation_warnings(design: Design, match: Match) -> list[EstimationWarning
     errors, labels = diagnostics.simulation_error(match), design.space.free_labels
     bias, share = np.abs(errors["bias_in_se"]), errors["simulation_share"]
     warnings: list[EstimationWarning] = []
-    stage = design.stages[-1]
-    if bias.max() > _BIAS_MATTERS + bias_noise(stage):
+    stage = design.plan.stages[-1]
+    if bias.max() > _BIAS_MATTERS + np.sqrt(
+        stage.smoothing / min(stage.simulations, FEW)
+    ):  # its noise
         text = (
             f"Smoothing biases {labels[bias.argmax()]!r} by about {bias.max():.2g} standard errors "
             f"at λ = {stage.smoothing:g}. Lower smoothing, or pass extrapolate=True."
@@ -245,12 +261,21 @@ def _simulation_warnings(design: Design, match: Match) -> list[EstimationWarning
     return warnings
 
 
-def _notes(criterion: Criterion, start: np.ndarray, match: Match) -> tuple[str, ...]:
-    design, notes = criterion.design, []
-    expected = design.pipeline.auxiliary.labels.redundant | criterion.initial.kept[0]
+def _notes(fits: Estimate, match: Match) -> tuple[str, ...]:
+    criterion, design = fits.criterion, fits.criterion.design
+    notes = [reason for _, reason in design.plan.reasons]
+    if fits.pilot.optima is not None:
+        notes.append(account(design, fits.pilot.optima))
+    if _is_rough(fits):
+        notes.append(
+            "The series is short for its persistence, so these symmetric intervals are rough. "
+            "conf_int(method='simulation') finds better ones, with a few thousand simulations for "
+            "each parameter."
+        )
+    expected = design.pipeline.auxiliary.labels.redundant | criterion.sandwich.initial.kept[0]
     implied = np.flatnonzero(~match.kept & expected)
     if len(implied):
-        optimal = criterion.adaptive and design.estimator.weighted("optimal")
+        optimal = design.two_step and design.plan.weighting == "optimal"
         where = "the optimal weights or " if optimal else ""
         notes.append(
             f"Given the regressors, the other statistics determine "
@@ -264,19 +289,43 @@ def _notes(criterion: Criterion, start: np.ndarray, match: Match) -> tuple[str, 
                 f"{(inside & ~usable).sum():,} periods inside a history lack covariates. They are "
                 "in no statistic; the simulator passes through them at the unit's mean covariates."
             )
-    if isinstance(engine := criterion.engine, ExternalEngine):
-        notes.append(f"The simulator ran {engine.calls:,} times in the search and its checks.")
-        if engine.failures:
+    if isinstance(evaluator := criterion.evaluator, External):
+        notes.append(f"The simulator ran {evaluator.calls:,} times in the search and its checks.")
+        if evaluator.failures:
             notes.append(
-                f"It failed at {len(engine.failures):,} trial points, which were rejected. The "
-                f"first gave {next(iter(engine.failures.values()))}."
+                f"It failed at {len(evaluator.failures):,} trial points, which were rejected. The "
+                f"first gave {next(iter(evaluator.failures.values()))}."
             )
         if not design.structural.traits.random:
             notes.append("It gives the same outcomes whatever rng is, so it is run once a point.")
     if (design.start != design.space.values[design.space.free]).any():
-        notes.append("Start values that lay on a bound were moved just inside it.")
-    if (start != design.start).any():
-        notes.append("The start values left no usable gradient, so they were scaled toward zero.")
+        notes.append("Start values that lay on a bound or a constraint were moved just inside it.")
     if not np.isfinite(match.smoothing_shift).all():
         notes.append("The smoothing bias is unknown: some exact simulations have no statistics.")
     return tuple(notes)
+
+
+def _is_rough(fits: Estimate) -> bool:
+    """Whether a series' standard errors change quickly with the estimates."""
+    design, plan = fits.criterion.design, fits.criterion.plan
+    if not (design.is_series and design.structural.traits.random and fits.converged[0]):
+        return False
+    short = fits.freedom.min() < record.FEW_DEGREES
+    return bool(short or (plan.interval == "normal" and "covariance" in dict(plan.reasons)))
+
+
+def account(design: Design, optima: Optima) -> str:
+    """What a multistart found."""
+    if not optima.distinct:
+        return f"The criterion is not finite at any of {optima.points:,} points."
+    top, *others = optima.distinct
+    text = (
+        f"A search tried {optima.points:,} points, and the start values scaled toward zero. "
+        f"{top.starts} of {sum(one.starts for one in optima.distinct)} descents reached the best "
+        f"optimum (criterion {top.value:.4g})."
+    )
+    for other in others:
+        pairs = zip(design.space.free_labels, other.point, strict=True)
+        values = ", ".join(f"{name} = {value:.3g}" for name, value in pairs)
+        text += f" Another ended at {values} (criterion {other.value:.4g})."
+    return text

@@ -1,123 +1,114 @@
-"""Looking for the global optimum: many points evaluated cheaply, and descents from the best."""
+"""The multistart: many points evaluated cheaply, descents from the best, and their optima."""
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxii._backend import parallel
-from jaxii.estimators.indirect import differences, schedule
+from jaxii._backend import memory
+from jaxii.estimators.indirect import descent
 from jaxii.estimators.indirect.criterion import Criterion
-from jaxii.estimators.indirect.engine import defined_mean
-from jaxii.estimators.indirect.options import Stage
-from jaxii.numerics import linalg
 from jaxii.params import Space
-from jaxii.solvers import gauss_newton
+from jaxii.solvers.quadratic import Local, in_errors
 
-_SAME = 0.5  # Optima within this many standard errors are one: a small λ leaves ripples.
 _DESCENTS = 5
 
 
-@dataclasses.dataclass(frozen=True)
-class Optimum:
-    """Where a descent ended, with the criterion and the standard errors there."""
+class Optimum(NamedTuple):
+    """Where a descent ended, with the criterion there, and how many of several ended so."""
 
     value: float
     point: np.ndarray
-    errors: np.ndarray
+    local: Local
     converged: bool
-
-    def holds(self, other: "Optimum") -> bool:
-        """Whether `other` is the same optimum."""
-        return bool((np.abs(other.point - self.point) <= _SAME * self.errors).all())
+    starts: int = 1
 
 
-def descend(
-    criterion: Criterion, start: np.ndarray, stages: Sequence[Stage], aim: float
-) -> Optimum:
-    """Run through `stages` under the criterion's present weights, the last to within `aim`."""
-    point = start[None]
-    if isinstance(criterion.engine, differences.DifferenceEngine):
-        criterion.engine.jacobian = None
-    for stage in stages[:-1]:
-        point = schedule.solve(criterion, stage, point, schedule.PILOT_TOLERANCE).point
-    end = schedule.solve(criterion, Stage(stages[-1].simulations, stages[-1].smoothing), point, aim)
-    errors = gauss_newton.newton_step(end.local, (point - np.inf, point + np.inf))[1][0]
-    limit = max(criterion.design.accepted_gap, 5 * aim)
-    converged = end.gap[0] <= limit and end.local.detail.jacobian[0].any(0).all()
-    value = 2 * end.local.value[0]
-    return Optimum(value if np.isfinite(value) else np.inf, end.point[0], errors, bool(converged))
+class Optima(NamedTuple):
+    """The best point that a search of so many `points` found, and its distinct optima."""
+
+    best: np.ndarray
+    points: int
+    distinct: list[Optimum]
 
 
-def distinct(ends: Sequence[Optimum]) -> list[Optimum]:
-    """The different optima among `ends`, best first."""
+def descend(criteria: Sequence[Criterion], start: np.ndarray) -> Optimum:
+    """Minimise each of `criteria` in turn."""
+    point, near = start[None], None
+    for criterion in criteria:
+        end = descent.descend(criterion, point, near)
+        point, near = end.point, end.local
+    alive = end.local.detail.jacobian[0].any(0).all()
+    converged = bool(end.gap[0] <= descent.accepted_gap(criterion.design) and alive)
+    return Optimum(
+        np.nan_to_num(2 * end.local.value[0], nan=np.inf), point[0], end.local, converged
+    )
+
+
+def from_afar(criterion: Criterion) -> list[Criterion]:
+    """The criteria by which to descend from a distant point, with the last early stage's S and λ.
+
+    Diagonal weights come first. Far from the data, optimal ones reward matching a few tightly
+    estimated contrasts, whatever becomes of the rest.
+    """
+    plan, initial = criterion.plan, criterion.sandwich.initial
+    early = criterion.at(dataclasses.replace(plan.stages[-2:][0], steps=None))
+    own = "optimal" if plan.weighting == "optimal" else None
+    return [early.with_weights(initial, weighting) for weighting in ("diagonal", own)]
+
+
+def distinct(ends: Sequence[Optimum], apart: float) -> list[Optimum]:
+    """The optima among `ends` that are so many standard errors `apart`, best first."""
     optima: list[Optimum] = []
     for end in sorted(ends, key=lambda end: end.value):
-        if not any(optimum.holds(end) for optimum in optima):
+        gaps = [in_errors(one.local, (end.point - one.point)[None])[0] for one in optima]
+        if min(gaps, default=np.inf) < apart:
+            same = optima[place := int(np.argmin(gaps))]
+            optima[place] = same._replace(starts=same.starts + end.starts)
+        else:
             optima.append(end)
     return optima
 
 
-def region(space: Space, centre: np.ndarray, reach: np.ndarray) -> gauss_newton.Box:
-    """The bounds where a parameter has both, and otherwise `reach` either side of `centre`."""
-    lower, upper = space.bounds
-    reach = np.where(np.isfinite(upper - lower), np.inf, reach)
-    return np.maximum(lower, centre - reach), np.minimum(upper, centre + reach)
+def scatter(
+    space: Space, centre: np.ndarray, width: np.ndarray, count: int, stream: np.ndarray
+) -> list[np.ndarray]:
+    """Sobol points between a parameter's bounds, or else within `width` of `centre`.
 
-
-def search(criterion: Criterion, start: np.ndarray, count: int) -> tuple[np.ndarray, str]:
-    """The best optimum from `start` and the best of `count` Sobol points, and an account of all.
-
-    Points are ranked, and descents begin, under diagonal weights. Far from the data, optimal
-    weights reward matching a few tightly estimated contrasts, whatever becomes of the rest.
+    One that breaks a constraint is drawn back toward `centre`.
     """
     from scipy.stats import qmc
 
-    design, engine = criterion.design, criterion.engine
-    stage = design.stages[-2] if len(design.stages) > 1 else design.stages[-1]
-    low, high = region(design.space, start, 3 * np.where(start != 0, np.abs(start), 1.0))
-    sobol = qmc.Sobol(len(start), seed=np.random.default_rng(engine.streams[0]))
-    points = low + (high - low) * (
-        0.01 + 0.98 * sobol.random_base2(int(np.ceil(np.log2(count))))[:count]
-    )
-    criterion.reweigh(criterion.initial, "diagonal")
+    memory.check(400 * count * len(centre), f"Searching {count:,} points", "Use fewer.")
+    lower, upper = space.bounds
+    width = np.where(np.isfinite(upper - lower), np.inf, width)
+    low, high = np.maximum(lower, centre - width), np.minimum(upper, centre + width)
+    sobol = qmc.Sobol(len(centre), seed=np.random.default_rng(stream))
+    shares = 0.01 + 0.98 * sobol.random_base2(int(np.ceil(np.log2(count))))[:count]
+    return [space.region.moved(centre, at - centre, 0.999) for at in low + (high - low) * shares]
 
-    def misfit(point: np.ndarray) -> float:
-        each = engine.values(
-            point[None], stage.smoothing, stage.simulations, design.estimator.pooled
-        )
-        with np.errstate(all="ignore"):
-            return float(
-                np.square(
-                    linalg.apply(criterion.factor, defined_mean(each) - criterion.target)
-                ).sum()
-            )
 
-    if isinstance(engine, differences.DifferenceEngine):
-        engine.expect(list(points), stage.simulations)
-    spread = map if design.external else parallel.spread  # A user's Python may not bear threads.
-    values = np.array([misfit(points[0]), *spread(misfit, list(points[1:]))])
-    best = [points[i] for i in np.argsort(values)[:_DESCENTS] if np.isfinite(values[i])]
-    rough = [
-        descend(criterion, point, [stage], schedule.PILOT_TOLERANCE) for point in (start, *best)
+def shrunk(space: Space, start: np.ndarray) -> list[np.ndarray]:
+    """`start` over each power of ten: a slope of 0.5 on dollars makes every choice certain."""
+    return [
+        space.region.moved(start, start * (10.0**-power - 1), 1 - 10.0**-power)
+        for power in range(1, 13)
     ]
-    criterion.reweigh(
-        criterion.initial, "optimal" if criterion.options.weighted("optimal") else None
-    )
-    ends = [descend(criterion, end.point, [stage], 0.1) for end in rough if end.value < np.inf]
-    criterion.reweigh(criterion.initial)
-    if not ends:
-        return start, f"The criterion is not finite at any of {count:,} points."
-    # These descents stop early, so those within a standard error or two are one.
-    top, *others = distinct([dataclasses.replace(end, errors=4 * end.errors) for end in ends])
-    text = (
-        f"A search tried {count:,} points, and descended from the best {len(best)} and the start. "
-        f"{sum(map(top.holds, ends))} of {len(ends)} descents reached the best optimum "
-        f"(criterion {top.value:.4g})."
-    )
-    for other in others:
-        values_text = (
-            f"{k} = {v:.3g}" for k, v in zip(design.space.free_labels, other.point, strict=True)
-        )
-        text += f" Another ended at {', '.join(values_text)} (criterion {other.value:.4g})."
-    return top.point, text
+
+
+def search(criterion: Criterion, start: np.ndarray, count: int) -> Optima:
+    """Descend from `start`, from the best of it `shrunk`, and from the best of `count` points."""
+    space, criteria = criterion.design.space, from_afar(criterion)
+
+    def best(points: list[np.ndarray], most: int) -> list[np.ndarray]:
+        means = criterion.evaluator.means(points, criteria[0].stage)
+        values = np.array([criteria[0].distance(mean[None])[0][0] for mean in means])
+        return [points[i] for i in np.argsort(values, stable=True)[:most] if np.isfinite(values[i])]
+
+    width = 3 * np.where(start != 0, np.abs(start), 1.0)
+    points = scatter(space, start, width, count, criterion.evaluator.streams[0])
+    starts = [start, *best(shrunk(space, start), int(start.any())), *best(points, _DESCENTS)]
+    ends = [end for end in (descend(criteria, at) for at in starts) if end.value < np.inf]
+    optima = distinct(ends, 3.0)  # These descents stop a standard error or so short.
+    return Optima(optima[0].point if optima else start, count, optima)

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxii import _settings as settings
 from jaxii._backend import memory, parallel
-from jaxii.estimators.indirect.options import Options, Stage
+from jaxii.estimators.indirect.options import Options
+from jaxii.estimators.indirect.plan import Stage
 from jaxii.simulation.structural import StructuralModel
 
 # What is mapped at once, with its tangents, stays in cache.

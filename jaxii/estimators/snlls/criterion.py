@@ -22,13 +22,14 @@ from jaxii.frames.reader import Function, placeholder
 from jaxii.frames.sample import Sample
 from jaxii.inference import covariance
 from jaxii.inference.covariance import Covariance
+from jaxii.inference.match import spectrum
 from jaxii.model import Weighted
 from jaxii.numerics import linalg
 from jaxii.numerics.linalg import Numbers
 from jaxii.params import Params
 from jaxii.simulation.simulator import Simulator
 from jaxii.simulation.structural import StructuralModel
-from jaxii.solvers.gauss_newton import Local
+from jaxii.solvers.quadratic import Local
 
 _MOSTLY_NOISE = 1 / 3
 _SHORTFALL = 0.05  # the share of a variance that leverage may hide before it is corrected
@@ -148,13 +149,12 @@ def _sample(model: PyTree, data: Sample, params: Params, anchor: Params, draws: 
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class Form:
     """All that defines the criterion, apart from the model and the data.
 
     Attributes:
         clusters: The cluster of each unit, or None.
         groups: The number of independent units or clusters.
-        small_sample: Whether to correct the errors where a few rows carry much of the variance.
         anchor: As in `Regression`.
         two_draws: Solve Gouriéroux and Monfort's equations, in place of minimising (11).
         searching: Hold one parameter of each group that the mean cannot tell apart, so that the
@@ -168,10 +168,14 @@ class Plan:
     clusters: np.ndarray | None
     groups: int
     sampler: Function | None
-    small_sample: bool
     anchor: np.ndarray | None = None
     two_draws: bool = False
     searching: bool = False
+
+    def groups_of(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The unit or the cluster of each cell, in data of this `shape`."""
+        units = np.arange(shape[-1]) if self.clusters is None else self.clusters
+        return np.broadcast_to(units, shape).ravel()
 
 
 class Detail(NamedTuple):
@@ -181,22 +185,23 @@ class Detail(NamedTuple):
         terms: Each group's part of Q*.
         mass, mass_error: A cell's mean simulated weight, and its standard error.
         leverage: Each cell's, or zeros if the errors need no correction.
-        freedom: The degrees of freedom of each parameter's standard error.
+        slopes, variances: Each cell's derivatives and its relative variance, both weighted.
     """
 
     terms: Numbers
     mass: Numbers
     mass_error: Numbers
     leverage: Numbers
-    freedom: Numbers
+    slopes: Numbers
+    variances: Numbers
 
 
 class Criterion:
-    """A `Plan` on a data set, as the solver sees it."""
+    """A `Form` on a data set, as the solver sees it."""
 
-    def __init__(self, plan: Plan, structural: StructuralModel, stream: np.ndarray):
+    def __init__(self, form: Form, structural: StructuralModel, stream: np.ndarray):
         self._stream = stream
-        reader, self.plan, self._traits = structural.reader, plan, structural.traits
+        reader, self.form, self._traits = structural.reader, form, structural.traits
         self._shape, weights = reader.table.shape, (reader.weights * reader.used).ravel()
         self._weights = weights / weights.sum()
         simulator = eqx.tree_at(
@@ -205,13 +210,13 @@ class Criterion:
         regression = Regression(
             simulator,
             self._weights,
-            np.asarray(plan.smoothing),
-            plan.sampler,
-            plan.anchor,
-            plan.outcome,
+            np.asarray(form.smoothing),
+            form.sampler,
+            form.anchor,
+            form.outcome,
         )
         self._kernel = compiling.Kernels(compiling.stack([regression])).compile(Regression.sums)
-        self._count = plan.simulations if self._traits.random else 1
+        self._count = form.simulations if self._traits.random else 1
         self._normalise: bool | None = None if self._traits.weighted else False
         self._whitener: np.ndarray | None = None
 
@@ -224,7 +229,7 @@ class Criterion:
             self._normalise = bool(probe.wobble <= linalg.by_precision(1e-9, 1e-4) * size)
         with np.errstate(all="ignore"):
             sums = self._sums(free, 0, self._count)
-            local = self._two_draws(free, sums) if self.plan.two_draws else self._corrected(sums)
+            local = self._two_draws(free, sums) if self.form.two_draws else self._corrected(sums)
         return jax.tree.map(lambda part: np.asarray(part)[None], local)
 
     def _sums(self, free: np.ndarray, first: int, count: int) -> Sums:
@@ -296,37 +301,35 @@ class Criterion:
             held = np.flatnonzero(sizes >= sizes.max() / 3)[-1]
             if sizes[held] > 0:  # Any step becomes its equivalent that leaves `held` as it is.
                 keep = keep - np.outer(direction / direction[held], keep[held])
-        return keep * keep.any(1) if self.plan.searching else keep
+        return keep * keep.any(1) if self.form.searching else keep
 
     def _by_group(self, values: np.ndarray) -> np.ndarray:
         units, clusters = (
             values.reshape(len(values), -1, self._shape[-1]).sum(1),
-            self.plan.clusters,
+            self.form.clusters,
         )
         return units if clusters is None else np.stack([np.bincount(clusters, u) for u in units])
 
     def _meat(self, scores: np.ndarray, detail: Detail) -> np.ndarray:
         # A fit shrinks each row's own residual by its leverage. This undoes that, as HC2 does.
         scores = scores / np.sqrt(np.maximum(1 - detail.leverage, 0.01))
-        return covariance.meat(self._by_group(scores), self.plan.covariance, self.plan.groups)
+        return covariance.meat(self._by_group(scores), self.form.covariance, self.form.groups)
 
-    def _small_sample(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's leverage, and each error's degrees of freedom (Bell and McCaffrey, 2002).
+    def _small_sample(self, sums: Sums) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each cell's leverage, its derivatives and its variance, as `Detail` has them.
 
         The data's own residuals would find most freedom in just the samples whose errors are too
         small. So the rows' relative variances come from the simulations.
         """
         root, count = np.sqrt(self._weights), self._count
-        slopes = linalg.tamed(sums.slope * root)
+        slopes = linalg.zeroed(sums.slope * root)
         effects = linalg.left_inverse(slopes.T, 1e-8)
-        variances = linalg.tamed(sums.square - self._pairs(sums.residual**2, sums.square) * count)
+        variances = linalg.zeroed(sums.square - self._pairs(sums.residual**2, sums.square) * count)
         if count < _ENOUGH or not variances.max() > 1e-10 * sums.square.max():
             variances = np.ones_like(variances)
         parts, leverage = np.square(effects * root) * variances, (effects * slopes).sum(0)
-        freedom = covariance.freedom(self._by_group(parts))
-        if not self.plan.small_sample:
-            return 0 * leverage, np.full_like(freedom, np.inf)
-        return leverage * (parts @ leverage > _SHORTFALL * parts.sum(1)).any(), freedom
+        matters = (parts @ leverage > _SHORTFALL * parts.sum(1)).any()
+        return leverage * matters, slopes, variances * self._weights
 
     def _detail(self, sums: Sums) -> Detail:
         weights = self._weights
@@ -335,3 +338,27 @@ class Criterion:
         terms = self._by_group((weights * self._pairs(sums.residual**2, sums.square))[None])[0]
         error = np.linalg.norm(weights * (mass - mean))
         return Detail(terms, mean, error, *self._small_sample(sums))
+
+
+def bell_mccaffrey(slopes: np.ndarray, variances: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The degrees of freedom of each coefficient's HC2 variance (Bell and McCaffrey, 2002).
+
+    That variance is the sum over `groups` of (a'e)², where e = (I − QQ')u are the residuals of a
+    regression on `slopes`. If u has these `variances`, the groups' a'e have a covariance C, and the
+    degrees of freedom are (tr C)²/tr C². C is a diagonal matrix plus one of low rank.
+    """
+    effects = linalg.left_inverse(slopes.T, 1e-8)
+    basis, singular, _ = spectrum(slopes.T)
+    basis = basis * (singular > 1e-8)
+    leverage, size = np.square(basis).sum(1), basis.shape[1]
+    inner = basis.T * variances @ basis
+    middle = np.block([[inner, -np.eye(size)], [-np.eye(size), 0 * inner]])
+    found = []
+    for row in effects / np.sqrt(np.maximum(1 - leverage, 0.01)):
+        columns = [*basis.T * row, *basis.T * row * variances]
+        own = np.bincount(groups, row**2 * variances)
+        outer = np.stack([np.bincount(groups, column) for column in columns], 1)
+        rest, product = (outer @ middle * outer).sum(1), middle @ outer.T @ outer
+        square = own @ own + 2 * own @ rest + np.trace(product @ product)
+        found.append((own + rest).sum() ** 2 / square if square > 0 else np.inf)
+    return np.array(found)

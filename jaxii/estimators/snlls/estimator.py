@@ -17,15 +17,17 @@ from jaxii.errors import (
 )
 from jaxii.estimators.base import Estimator, Fit, Setup, cluster_codes, refuse_extras
 from jaxii.estimators.extremum import ExtremumSetup, Report
-from jaxii.estimators.indirect.options import Stage, default_smoothing
-from jaxii.estimators.snlls.criterion import Criterion, Plan, freeze_sampler
+from jaxii.estimators.indirect.options import default_smoothing
+from jaxii.estimators.indirect.plan import Stage
+from jaxii.estimators.record import paragraph
+from jaxii.estimators.snlls.criterion import Criterion, Form, bell_mccaffrey, freeze_sampler
 from jaxii.frames.reader import Traced
 from jaxii.frames.table import Table, check_varies
 from jaxii.inference.covariance import Covariance
 from jaxii.model import AbstractModel
 from jaxii.simulation import structural
 from jaxii.simulation.structural import StructuralModel
-from jaxii.solvers.gauss_newton import Local
+from jaxii.solvers.quadratic import Local
 
 _NOISE = (
     "A direction counts as flat when the mean moves along it by no more than simulation noise. If "
@@ -75,7 +77,7 @@ class SimulatedLeastSquares(Estimator):
             )
         if smoothing is None:
             smoothing = default_smoothing(count, int(reader.used.sum()), False)
-            joined = joined if self.released_defaults else joined.with_scales()
+            joined = joined.with_scales()
         serial = reader.table.ordered and len(reader.table.shape) == 1 and self.cluster is None
         covariance = Covariance("parzen" if serial else "independent")
         sampler = freeze_sampler(joined) if self.importance else None
@@ -86,16 +88,7 @@ class SimulatedLeastSquares(Estimator):
             structural=joined,
             clusters=clusters,
             groups=groups,
-            plan=Plan(
-                name,
-                count,
-                smoothing,
-                covariance,
-                clusters,
-                groups,
-                sampler,
-                not self.released_defaults,
-            ),
+            form=Form(name, count, smoothing, covariance, clusters, groups, sampler),
         )
 
     def identity(self) -> dict[str, object]:
@@ -108,55 +101,69 @@ class LeastSquaresSetup(ExtremumSetup):
 
     method = "simulated nonlinear least squares"
     estimator: SimulatedLeastSquares
-    plan: Plan
+    form: Form
 
     def criterion(self, stream: np.ndarray) -> Criterion:
-        return Criterion(self.plan, self.structural, stream)
+        return Criterion(self.form, self.structural, stream)
 
     def fit(self, seed: Seed, bar: Bar | None = None) -> Fit:
         """Search with the plain criterion, then with the one asked for, and end with errors."""
-        plain = self._planned(simulations=max(self.plan.simulations, 2), searching=True)
+        plain = self._with(simulations=max(self.form.simulations, 2), searching=True)
         searches = [plain.minimise(seed)]
         setup = self.at(searches[-1].record.values[self.space.free])
         if self.estimator.importance or self.estimator.two_draws:
             anchor = setup.space.values[self.space.free] if self.estimator.importance else None
-            setup = setup._planned(anchor=anchor, two_draws=bool(self.estimator.two_draws))
-            searches.append(setup._planned(searching=True).minimise(seed))
+            setup = setup._with(anchor=anchor, two_draws=bool(self.estimator.two_draws))
+            searches.append(setup._with(searching=True).minimise(seed))
             setup = setup.at(searches[-1].record.values[self.space.free])
         fit = setup.minimise(seed)
         flat = fit.record.identification.confounded and self.structural.traits.random
         steps = sum(search.record.iterations for search in searches)
         record = dataclasses.replace(fit.record, iterations=steps, notes=(_NOISE,) if flat else ())
-        return dataclasses.replace(fit, record=record)
+        history = np.vstack([one.record.history for one in (*searches, fit)])  # type: ignore[misc]
+        return dataclasses.replace(fit, record=dataclasses.replace(record, history=history))
 
     def terms(self, seed: Seed) -> np.ndarray:
         """Each independent unit's part of the criterion here, by direct simulation."""
-        plain = self._planned(
-            simulations=max(self.plan.simulations, 2), anchor=None, two_draws=False
-        )
+        plain = self._with(simulations=max(self.form.simulations, 2), anchor=None, two_draws=False)
         criterion = plain.criterion(keys.stream(seed, keys.Purpose.SIMULATION))
         return criterion(self.space.values[None, self.space.free]).detail.terms[0]
 
     def freedom(self, last: Local) -> np.ndarray:
-        return np.asarray(last.detail.freedom[0])
+        slopes, variances = last.detail.slopes[0], last.detail.variances[0]
+        return bell_mccaffrey(
+            slopes, variances, self.form.groups_of(self.structural.reader.table.shape)
+        )
+
+    def methods(self) -> str:
+        form = self.form
+        return paragraph(
+            "We estimate the model by simulated nonlinear least squares (Laffont, Ossard and "
+            f"Vuong, 1995), with S = {form.simulations} simulations of each observation.",
+            "The derivatives come from a second set (Gouriéroux and Monfort, 1996)."
+            * form.two_draws,
+            "The simulations are importance sampled at a first estimate."
+            * (form.anchor is not None),
+            "Standard errors are a sandwich, with Bell and McCaffrey's (2002) degrees of freedom.",
+        )
 
     def report(self, last: Local) -> Report:
-        plan, reader, traits = self.plan, self.structural.reader, self.structural.traits
+        form, reader, traits = self.form, self.structural.reader, self.structural.traits
         values, weights = (
-            reader.table.numbers(plan.outcome)[reader.used],
+            reader.table.numbers(form.outcome)[reader.used],
             reader.weights[reader.used],
         )
         variance = np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)
-        text = f"S = {plan.simulations}" if traits.random else "none needed: there are no draws"
-        if plan.two_draws:
+        text = f"S = {form.simulations}" if traits.random else "none needed: there are no draws"
+        if form.two_draws:
             text += ", drawn twice"
         if traits.smoothed:
-            text += f"; λ = {plan.smoothing:g}"
-        if plan.anchor is not None:
+            text += f"; λ = {form.smoothing:g}"
+        if form.anchor is not None:
             text += "; importance sampling from a first estimate"
         unit = self.estimator.cluster or getattr(reader.table, "unit", None)
         kind = f"{self.groups:,} clusters by {unit}" if unit else "independent rows"
-        kind = "Parzen kernel" if plan.covariance.serial else kind
+        kind = "Parzen kernel" if form.covariance.serial else kind
         criterion, mass = float(last.detail.terms.sum()), last.detail.mass[0]
         biased = SimulationWarning(
             f"The simulator's weights are random and average {mass:.3g}, so the weighted outcome "
@@ -169,8 +176,8 @@ class LeastSquaresSetup(ExtremumSetup):
             [] if abs(mass - 1) <= 5 * last.detail.mass_error[0] + 1e-3 else [biased],
         )
 
-    def _planned(self, **changes: object) -> "LeastSquaresSetup":
-        return dataclasses.replace(self, plan=dataclasses.replace(self.plan, **changes))  # type: ignore[arg-type]
+    def _with(self, **changes: object) -> "LeastSquaresSetup":
+        return dataclasses.replace(self, form=dataclasses.replace(self.form, **changes))  # type: ignore[arg-type]
 
 
 def _outcome(joined: StructuralModel, asked: str | None) -> str:

@@ -1,4 +1,4 @@
-"""Running a pipeline over its simulations, a compiled batch at a time.
+"""The evaluator: a pipeline run over its simulations, a compiled batch at a time, with autodiff.
 
 The batch is the only compiled shape, so stages and fits with different S share one program, and
 memory does not grow with S. Batches are queued without waiting, and fetched in groups. One that
@@ -9,30 +9,31 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxii._backend import compiling, memory, parallel, traffic
 from jaxii._backend.progress import Bar
 from jaxii.errors import ResourceError
 from jaxii.estimators.indirect import dependence
 from jaxii.estimators.indirect.design import Design
+from jaxii.estimators.indirect.evaluate.journal import Journal, checksum
 from jaxii.estimators.indirect.observation import Observation, Observed
 from jaxii.estimators.indirect.pipeline import Pipeline
+from jaxii.estimators.indirect.plan import Stage
 from jaxii.estimators.indirect.sizing import Batch, Batches
 from jaxii.numerics import linalg
 from jaxii.simulation.draws import Draws
 from jaxii.simulation.simulator import Simulator, Solved
 
-CHECKING = 20  # simulations for the smoothing bias, and for checking an unevaluated last step
-MEASURING = 64  # the most simulations whose own Jacobians measure the noise in the mean one
+FEW = 20  # simulations: enough to measure a change on common draws
 _GROUP_BYTES = 32 * memory.MIB
 _GROUP_BATCHES = 64
 _CHEAP_BYTES = 512 * memory.MIB  # Below this, unwanted derivatives cost less than compiling would.
-_SOLUTIONS = 3
 Output = TypeVar("Output")
 
 
@@ -43,13 +44,15 @@ class Binding(NamedTuple):
         mean: Their mean over the simulations.
         jacobian: Its derivative, statistics by parameters.
         each: The statistics of each simulation.
-        slopes: The Jacobian of each of the first few, if it was computed.
+        slopes: The Jacobian of each, if it was computed.
+        stencil: Where and how differences measured it.
     """
 
     mean: np.ndarray
     jacobian: np.ndarray
     each: np.ndarray
     slopes: np.ndarray | None = None
+    stencil: PyTree = None
 
 
 def defined_mean(each: np.ndarray, undefined: float = 0.25) -> np.ndarray:
@@ -61,9 +64,10 @@ def defined_mean(each: np.ndarray, undefined: float = 0.25) -> np.ndarray:
     )
 
 
-class Engine:
+class Evaluator:
     """Evaluates stacked `pipelines` that share the shapes and options of `design`.
 
+    Each result depends on its arguments alone. What is remembered between calls only saves time.
     `ahead` says that a whole fit will follow, so its programs and draws can be made early.
     """
 
@@ -77,30 +81,56 @@ class Engine:
         # A program that takes only a part is not compiled again when the user edits the rest.
         self._of_data = functools.cache(kernels.part(Pipeline.observation).compile)
         self._of_model = functools.cache(kernels.part(lambda whole: whole.simulator).compile)
-        again = max([CHECKING, *(stage.simulations for stage in design.stages if stage.steps != 1)])
+        stages = design.plan.stages
+        again = max([FEW, *(stage.simulations for stage in stages if stage.steps != 1)])
         size = design.structural.traits.draw_bytes
         self._draws = Draws(self._of_model(Simulator.draw), streams, size, again, design.devices)
-        self._last: tuple[Hashable, Binding] | None = None  # with its request
+        self._recent: dict[Hashable, Binding] = {}  # by request
         self._solved: dict[bytes, Solved] = {}
         self._solving = threading.Lock()
         self._batches = Batches(
             Batch(design.batch, design.vectorised),
-            [stage.simulations for stage in design.stages],
+            [stage.simulations for stage in stages],
             len(design.devices),
             design.estimator.batch_size is not None,
         )
-        if ahead and not (design.estimator.pooled or design.external or design.devices):
+        if ahead and not (design.plan.pooled or design.external or design.devices):
             self._compile_ahead()
         observed, self._digest = self._of_data(Observation.observe)()
         self._beta = observed.beta
         self.observed = Observed(*(np.asarray(part, float) for part in traffic.fetch(observed)))
-        if ahead and not (parallel.alone() or design.estimator.pooled or design.external):
+        if ahead and not (parallel.alone() or design.plan.pooled or design.external):
             # Any sooner, the fit above would queue behind them.
-            self._draws.prefetch(design.stages[-1].simulations, design.batch)
-        self.begin()
+            self._draws.prefetch(stages[-1].simulations, design.batch)
+        store = design.estimator.store
+        self._journal = None if store is None else Journal(Path(store), self._identity())
 
-    def begin(self) -> None:
-        """Set up whatever a subclass adds."""
+    def _identity(self) -> dict[str, object]:
+        """What must not change if stored evaluations are to be used."""
+        design, simulator = self.design, self.design.pipeline.simulator
+        traces = (trace.function.frozen.traces for *_, trace in design.structural.reader.traced)
+        return {
+            "seed": self.streams[0].tolist(),
+            "statistics": list(design.names),
+            "observed statistics": [float(f"{value:.9g}") for value in self.observed.target[0]],
+            "data": checksum(compiling.split(simulator.data)[0]),
+            "code of the model or the statistics": sorted({one.checksum for one in traces}),
+        }
+
+    def _kept(
+        self, kind: str, request: tuple[object, ...], compute: Callable[[], Sequence[np.ndarray]]
+    ) -> Sequence[np.ndarray]:
+        """What `compute` gives for a `request`, from the store if it is there."""
+        if self._journal is None:
+            return compute()
+        return self._journal.kept(kind, repr((self._contents, *request)).encode(), compute)
+
+    @functools.cached_property
+    def _contents(self) -> tuple[object, ...]:
+        """All else on which an evaluation depends, such as fixed parameters and scales."""
+        pipeline = self.pipelines
+        form = pipeline.scores, pipeline.ratio, pipeline.simulator.sampling, self._beta.dtype.name
+        return checksum(compiling.split(pipeline)[0]), pipeline.simulator.layout.free, form
 
     def _compile_ahead(self) -> None:
         """Trace a fit's programs one after another, while other cores compile those traced."""
@@ -116,10 +146,10 @@ class Engine:
         solved: Solved = {}, None
         if design.structural.traits.solves:
             solved = self._of_model(Simulator.solution, derivatives=slopes).ahead(free)
-        for batch in dict.fromkeys(self._batches.of(own.simulations) for own in design.stages):
-            draws, linearise = self._draws.shapes(batch.size), self._linearise(batch, False, slopes)
+        for batch in dict.fromkeys(self._batches.of(own.simulations) for own in design.plan.stages):
+            draws, linearise = self._draws.shapes(batch.size), self._program(batch, False, slopes)
             linearise.ahead(beta, point, solved, draws, count, np.bool_(False))
-        if design.estimator.metric == "lr":
+        if design.plan.metric == "lr":
             self._of_data(Observation.likelihood).ahead(beta, digest)
         if design.data.targets is None:
             influence = self._kernel(Pipeline.influence, vectorised=batch.vectorised)
@@ -131,35 +161,61 @@ class Engine:
         parts = traffic.fetch(self._of_data(Observation.likelihood)(beta, self._digest))
         return tuple(np.asarray(part, float) for part in parts)
 
-    def binding(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> Binding:
-        """The first `count` simulations' statistics and Jacobian at the parameters `free`."""
-        return self._remembered(free, smoothing, count, pooled, singly=False)
+    def linearise(
+        self, free: np.ndarray, stage: Stage, whitener: np.ndarray, near: Binding | None, last: bool
+    ) -> Binding:
+        """The statistics of a stage's simulations at the parameters `free`, and their Jacobian.
 
-    def slopes(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> np.ndarray:
-        """The Jacobian of each of the first few of those. The same `binding` then costs nothing."""
-        slopes = self._remembered(free, smoothing, count, pooled, singly=True).slopes
-        assert slopes is not None
-        return slopes
+        Differences size their steps by the statistics' `whitener` and by a binding from `near` by,
+        and are more careful in the `last` stage. Autodiff needs none of these.
+        """
+        return self.autodiff(free, stage.smoothing, stage.simulations, self.design.plan.pooled)
+
+    def autodiff(
+        self,
+        free: np.ndarray,
+        smoothing: float,
+        count: int,
+        pooled: bool = False,
+        singly: bool = False,
+    ) -> Binding:
+        """The first `count` simulations' statistics and Jacobian and, if `singly`, each one's."""
+        return self._remembered(free, smoothing, count, pooled, singly, True)
 
     def _remembered(
-        self, free: np.ndarray, smoothing: float, count: int, pooled: bool, singly: bool
+        self,
+        free: np.ndarray,
+        smoothing: float,
+        count: int,
+        pooled: bool,
+        singly: bool,
+        slopes: bool,
     ) -> Binding:
-        request, last = (free.tobytes(), smoothing, count, pooled), self._last
-        if last is None or last[0] != request or (singly and last[1].slopes is None):
-            made = self._binding(self._point(free, smoothing), count, pooled, singly)
-            last = self._last = request, made
-        return last[1]
+        made = self._recent.get(request := (free.tobytes(), smoothing, count, pooled, slopes))
+        if made is None or (singly and made.slopes is None):
+            made = self._binding(self._point(free, smoothing), count, pooled, singly, slopes)
+            self._recent = dict([*self._recent.items(), (request, made)][-4:])
+        return made
 
-    def values(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> np.ndarray:
+    def values(
+        self, free: np.ndarray, smoothing: float, count: int, pooled: bool = False
+    ) -> np.ndarray:
         """Each simulation's statistics, where no derivative is wanted."""
-        cheap = self.design.working_bytes * count < _CHEAP_BYTES
-        if cheap and (count <= CHECKING or not self.design.structural.traits.solves):
-            return self._binding(self._point(free, smoothing), count, pooled, False).each
-        return self.evaluate(free, smoothing, count, pooled)
+        cheap = self.design.working_bytes * count * len(free) < _CHEAP_BYTES
+        if cheap and (count <= FEW or not self.design.structural.traits.solves):
+            return self.autodiff(free, smoothing, count, pooled).each
+        return self.bare_values(free, smoothing, count, pooled)
 
-    def evaluate(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> np.ndarray:
-        """`values`, by a program of their own."""
-        return self._binding(self._point(free, smoothing), count, pooled, False, False).each
+    def bare_values(
+        self, free: np.ndarray, smoothing: float, count: int, pooled: bool = False
+    ) -> np.ndarray:
+        """`values`, by a program that takes no derivative, and so must be compiled apart."""
+        return self._remembered(free, smoothing, count, pooled, False, False).each
+
+    def means(self, points: Sequence[np.ndarray], stage: Stage) -> list[np.ndarray]:
+        """One data set's mean statistics at each of several points, computed side by side."""
+        request = stage.smoothing, stage.simulations, self.design.plan.pooled
+        return parallel.spread(lambda at: defined_mean(self.values(at[None], *request))[0], points)
 
     def _solution(self, point: np.ndarray, derivatives: bool) -> Solved:
         """The model is solved once for each parameter value, whatever is then simulated."""
@@ -171,7 +227,7 @@ class Engine:
             if solved is None or (derivatives and solved[1] is None):
                 slopes = not self.design.differences
                 solved = self._of_model(Simulator.solution, derivatives=slopes)(free)
-                self._solved = dict([*self._solved.items(), (key, solved)][-_SOLUTIONS:])
+                self._solved = dict([*self._solved.items(), (key, solved)][-3:])
         return solved if derivatives else (solved[0], None)
 
     def _in_batches(
@@ -195,16 +251,19 @@ class Engine:
                     ) from error
             self._draws.forget()
 
-    def _linearise(self, batch: Batch, pooled: bool, derivatives: bool) -> compiling.Compiled:
+    def _program(self, batch: Batch, pooled: bool, derivatives: bool) -> compiling.Compiled:
         return self._kernel(
             Pipeline.linearise, vectorised=batch.vectorised, pooled=pooled, derivatives=derivatives
         )
 
     def _binding(
-        self, point: np.ndarray, count: int, pooled: bool, singly: bool, derivatives: bool = True
+        self, point: np.ndarray, count: int, pooled: bool, singly: bool, derivatives: bool
     ) -> Binding:
         work = functools.partial(self._simulated, point, count, pooled, singly, derivatives)
-        return self._in_batches(work, count, pooled)
+        request = point.tolist(), count, pooled, singly, derivatives
+        return Binding(
+            *self._kept("binding", request, lambda: self._in_batches(work, count, pooled))
+        )
 
     def _simulated(
         self,
@@ -215,31 +274,30 @@ class Engine:
         derivatives: bool,
         batch: Batch,
         budget: float,
-    ) -> Binding:
-        linearise, size = self._linearise(batch, pooled, derivatives), batch.size
+    ) -> Sequence[np.ndarray]:
+        linearise, size = self._program(batch, pooled, derivatives), batch.size
         solved = self._solution(point, derivatives)
-        singly |= batch.vectorised == size  # Such a batch gives each one's Jacobian anyway.
 
         def queue(first: int) -> Array:
-            wanted = np.int32(min(size, count - first)), np.bool_(singly and first < MEASURING)
+            wanted = np.int32(min(size, count - first)), np.bool_(singly)
             with self._draws.batch(first, size) as draws:
                 return linearise(self._beta, point, solved, draws, *wanted, budget=budget)
 
         bytes_each = 8 * size * math.prod(point.shape) * len(self.design.names)
         group = size * int(np.clip(_GROUP_BYTES // bytes_each, 1, _GROUP_BATCHES))
-        each, total, slopes = [], 0.0, None
+        each, total, slopes = [], 0.0, []
         for first in range(0, count, group):
             queued = parallel.spread(queue, range(first, min(first + group, count), size))
             block = np.concatenate(traffic.fetch(queued), 1, dtype=float)
             block = block[:, : count - first]
             each.append(block[:, :, 0].copy())
             total = total + block[:, :, 1:].sum(1)
-            if singly and not first:
-                slopes = block[:, :MEASURING, 1:].swapaxes(-1, -2)
+            if singly:
+                slopes.append(block[:, :, 1:].swapaxes(-1, -2))
             self.bar.update(min(group, count - first))
         values = np.concatenate(each, 1)
         jacobian = np.swapaxes(total, -1, -2) / values.shape[1]
-        return Binding(values.mean(1), jacobian, values, slopes)
+        return values.mean(1), jacobian, values, *([np.concatenate(slopes, 1)] if singly else [])
 
     def _influence_sums(
         self, point: np.ndarray, sets: Sequence[range], batch: Batch, budget: float
@@ -265,24 +323,23 @@ class Engine:
                 sums[place] += part
         return sums
 
-    def influence(self, free: np.ndarray, smoothing: float, sets: Sequence[range]) -> np.ndarray:
-        """The mean influence function of each set of simulations, with sets first."""
-        work = functools.partial(self._influence_sums, self._point(free, smoothing), sets)
+    def influence(self, free: np.ndarray, sets: Sequence[range]) -> np.ndarray:
+        """The mean influence function of each set of exact simulations, with sets first."""
+        return self._kept(
+            "influence", (free.tolist(), sets), lambda: [self._influence(free, sets)]
+        )[0]
+
+    def _influence(self, free: np.ndarray, sets: Sequence[range]) -> np.ndarray:
+        work = functools.partial(self._influence_sums, self._point(free, 0.0), sets)
         means = self._in_batches(work, len(sets[0]))
         means /= np.reshape([len(own) for own in sets], (-1, 1, 1, 1))
         for place, own in enumerate(sets):
             # Like the data, only simulations in which every statistic is defined can count.
-            if len(own) > 1 and not np.isfinite(means[place]).all() and np.isfinite(free).all():
-                each = np.stack(
-                    [self.influence(free, smoothing, [range(s, s + 1)])[0] for s in own[:CHECKING]],
-                    1,
-                )
-                flat = defined_mean(each.reshape(*each.shape[:2], -1), 0.75).reshape(
-                    means[place].shape
-                )
-                means[place] = np.where(
-                    linalg.finite(means[place], 2)[:, None, None], means[place], flat
-                )
+            failed = ~linalg.finite(means[place], 2) & linalg.finite(free, 1)
+            if len(own) > 1 and failed.any():
+                each = self._influence(free, [range(s, s + 1) for s in own[:FEW]]).swapaxes(0, 1)
+                flat = defined_mean(each.reshape(*each.shape[:2], -1), 0.75)
+                means[place, failed] = flat.reshape(means[place].shape)[failed]
         return means
 
     def _point(self, free: np.ndarray, smoothing: float) -> np.ndarray:

@@ -6,26 +6,26 @@ import zlib
 import equinox as eqx
 import numpy as np
 
-from jaxii.estimators.indirect import schedule
-from jaxii.estimators.indirect.conclusion import Estimates
+from jaxii.estimators.indirect import evaluate
 from jaxii.estimators.indirect.criterion import Criterion
-from jaxii.estimators.indirect.engine import defined_mean
+from jaxii.estimators.indirect.evaluate.autodiff import defined_mean
 from jaxii.estimators.indirect.pipeline import Pipeline
+from jaxii.inference.match import Match
 from jaxii.numerics import linalg
 from jaxii.params import Space
 
 
 def responses(criterion: Criterion, point: np.ndarray, places: np.ndarray) -> np.ndarray:
     """The derivative of the simulated statistics in the fixed parameters at `places`."""
-    design, engine, stage = criterion.design, criterion.engine, criterion.design.stages[-1]
-    space, values = design.space, np.array(engine.pipelines.simulator.values, float)
+    design, own, stage = criterion.design, criterion.evaluator, criterion.stage
+    space, values = design.space, np.array(own.pipelines.simulator.values, float)
     rough, columns = design.differences or design.smoothed, []
 
     def statistics(moved: np.ndarray) -> np.ndarray:
-        pipelines = eqx.tree_at(lambda p: p.simulator.values, engine.pipelines, moved)
-        other = schedule.begin(design, engine.streams, pipelines).engine
+        pipelines = eqx.tree_at(lambda p: p.simulator.values, own.pipelines, moved)
+        other = evaluate.evaluator(design, own.streams, pipelines)
         return defined_mean(
-            other.values(point, stage.smoothing, stage.simulations, design.estimator.pooled)
+            other.values(point, stage.smoothing, stage.simulations, design.plan.pooled)
         )
 
     for place in places:
@@ -43,17 +43,19 @@ def responses(criterion: Criterion, point: np.ndarray, places: np.ndarray) -> np
     return np.stack(columns, -1)
 
 
-def with_errors(criterion: Criterion, found: Estimates) -> Estimates:
-    """Add the variance that calibrated parameters bring. The estimates stay as they are."""
-    space, match = criterion.design.space, found.match
+def with_errors(
+    criterion: Criterion, point: np.ndarray, match: Match
+) -> tuple[Match, np.ndarray | None]:
+    """`match` with their variance, and how far one s.e. of each moves the estimates."""
+    space = criterion.design.space
     if not len(places := np.flatnonzero(space.errors)):
-        return found
-    loadings = responses(criterion, found.point, places) * space.errors[places]
+        return match, None
+    loadings = responses(criterion, point, places) * space.errors[places]
     plain = dataclasses.replace(match, calibrated_j=np.nan * match.calibrated_j)
     wider = dataclasses.replace(plain, omega=match.omega + loadings @ linalg.transpose(loadings))
     ratio = wider.j_statistic()[0] * linalg.reciprocal(plain.j_statistic()[0])
     wider = dataclasses.replace(wider, calibrated_j=match.calibrated_j * ratio)
-    return dataclasses.replace(found, match=wider, loadings=-match.sensitivity @ loadings)
+    return wider, -match.sensitivity @ loadings
 
 
 def redrawn(pipelines: Pipeline, space: Space, streams: np.ndarray) -> Pipeline:

@@ -12,16 +12,15 @@ from jaxii import _settings as settings
 from jaxii._backend import memory
 from jaxii.errors import ModelError
 from jaxii.estimators.indirect import dependence
-from jaxii.estimators.indirect.criterion import Criterion
-from jaxii.estimators.indirect.options import Stage
+from jaxii.estimators.indirect.criterion import Criterion, weighted_gaps
 from jaxii.estimators.indirect.pipeline import Pipeline
 from jaxii.params import Params
 
 _KEPT_DRAW_BYTES = 64 * memory.MIB
 
 
-class Objective(eqx.Module):
-    """A `Criterion` of one data set, at one stage.
+class Traced(eqx.Module):
+    """A `Criterion` of one data set, for JAX to trace.
 
     Attributes:
         factor: R, where the weighting matrix is R'R, or None for the LR metric.
@@ -32,6 +31,7 @@ class Objective(eqx.Module):
     pipeline: Pipeline
     beta: Array
     target: Array
+    shift: Array
     factor: Array | None
     smoothing: Array
     key: Array
@@ -42,9 +42,9 @@ class Objective(eqx.Module):
     forward: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, criterion: Criterion, stage: Stage) -> "Objective":
-        """The objective that `criterion` has now."""
-        design, engine = criterion.design, criterion.engine
+    def of(cls, criterion: Criterion) -> "Traced":
+        """The same function as `criterion`."""
+        design, evaluator, stage = criterion.design, criterion.evaluator, criterion.stage
         if design.external:
             raise ModelError("A Problem is made of JAX functions, so it needs a jaxii.Model.")
         if settings.compiler_is_faulty():
@@ -53,16 +53,17 @@ class Objective(eqx.Module):
                 "before jaxii could turn that off. Import jaxii first, or install jax==0.10.1."
             )
         pipeline = jax.tree.map(
-            lambda leaf: jnp.asarray(leaf[0]) if eqx.is_array(leaf) else leaf, engine.pipelines
+            lambda leaf: jnp.asarray(leaf[0]) if eqx.is_array(leaf) else leaf, evaluator.pipelines
         )
-        pooled, count = design.estimator.pooled, stage.simulations
+        pooled, count = design.plan.pooled, stage.simulations
         made = cls(
             pipeline,
-            beta=jnp.asarray(engine.observed.beta[0]),
-            target=jnp.asarray(criterion.target[0]),
-            factor=None if criterion.likelihood else jnp.asarray(criterion.factor[0]),
+            beta=jnp.asarray(evaluator.observed.beta[0]),
+            target=jnp.asarray(evaluator.observed.target[0]),
+            shift=jnp.asarray(criterion.shift[0]),
+            factor=jnp.asarray(criterion.factor[0]) if criterion.top is None else None,
             smoothing=jnp.asarray(stage.smoothing, dtype=float),
-            key=jnp.asarray(engine.streams[0]),
+            key=jnp.asarray(evaluator.streams[0]),
             draws=None,
             count=count,
             batch=count if pooled else design.vectorised,
@@ -105,20 +106,17 @@ class Objective(eqx.Module):
     @eqx.filter_jit
     @settings.numpy_rules()
     def value(self, params: Params) -> Array:
-        """The criterion: a weighted distance, or twice the fall in the log-likelihood.
-
-        `Criterion` has it too, but on the host and as a least squares problem.
-        """
-        mean = self.mean(params)
+        """The criterion: a weighted distance, or twice the fall in the log-likelihood."""
+        mean = self.mean(params) - self.shift
         if self.factor is None:
             auxiliary, data = self.pipeline.auxiliary, self.pipeline.simulator.data
             return 2 * (auxiliary.loglik(self.beta, data) - auxiliary.loglik(mean, data))
-        return jnp.square(self.factor @ (mean - self.target)).sum()
+        return jnp.square(weighted_gaps(self.factor, mean, self.target)).sum()
 
 
 @eqx.filter_custom_jvp
-def _forward_mean(params: Params, objective: Objective) -> Array:
-    return objective.plain_mean(params)
+def _forward_mean(params: Params, traced: Traced) -> Array:
+    return traced.plain_mean(params)
 
 
 @_forward_mean.def_jvp
@@ -128,11 +126,11 @@ def _forward_jacobian(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
 
     There it would fail on a `while_loop`, and turn a value that `jnp.where` masks into NaN.
     """
-    (params, objective), (changes, _) = primals, tangents
+    (params, traced), (changes, _) = primals, tangents
     changes = {name: change for name, change in changes.items() if change is not None}
 
     def twice(moving: Params) -> tuple[Array, Array]:
-        return (objective.plain_mean(params | moving),) * 2
+        return (traced.plain_mean(params | moving),) * 2
 
     slopes, mean = jax.jacfwd(twice, has_aux=True)({name: params[name] for name in changes})
     parts = (jnp.tensordot(slopes[name], change, change.ndim) for name, change in changes.items())
@@ -141,6 +139,6 @@ def _forward_jacobian(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
 
 @eqx.filter_jit
 @settings.numpy_rules()
-def _draws(objective: Objective) -> PyTree:
-    simulator = objective.pipeline.simulator
-    return jax.lax.map(lambda indices: simulator.draw(objective.key, indices), objective.indices())
+def _draws(traced: Traced) -> PyTree:
+    simulator = traced.pipeline.simulator
+    return jax.lax.map(lambda indices: simulator.draw(traced.key, indices), traced.indices())

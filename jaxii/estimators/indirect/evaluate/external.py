@@ -1,62 +1,63 @@
 """Evaluating an external model: each simulation once, on any executor, and kept in a store."""
 
-import base64
 import collections
-import contextlib
+import dataclasses
 import functools
-import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxii._backend import digest, files, memory, parallel
+from jaxii._backend import digest, memory, parallel
 from jaxii.auxiliary.learned.sampler import Run
-from jaxii.errors import StorageError
-from jaxii.estimators.indirect.differences import DifferenceEngine
+from jaxii.estimators.indirect.evaluate.autodiff import defined_mean
+from jaxii.estimators.indirect.evaluate.differences import Differences
 from jaxii.estimators.indirect.pipeline import Pipeline
+from jaxii.estimators.indirect.plan import Stage
 from jaxii.simulation.external import Columns, Runner
 from jaxii.simulation.structural import StructuralModel
 
-KIND, VERSION = "jaxii evaluations", 1
 _KEPT_BYTES = 512 * memory.MIB
 _CHUNK = 50  # simulations whose outcomes are made before their statistics are
 
 
-class ExternalEngine(DifferenceEngine):
-    """An engine whose outcomes come from a `Runner`.
+class External(Differences):
+    """An evaluator whose outcomes come from a `Runner`.
 
     Attributes:
         calls: How many simulations have been run.
         failures: The error at each parameter value that raised one or gave NaN.
     """
 
-    def begin(self) -> None:
-        super().begin()
-        assert self.design.structural.runner is not None
-        self._runner, self.calls = self.design.structural.runner, 0
-        self._workers = _Workers(self._runner, self.design.estimator.executor)
+    def __init__(self, *arguments: Any):
+        super().__init__(*arguments)
+        self._workers, self.calls = _Workers(self._runner, self.design.estimator.executor), 0
         self.failures: dict[bytes, str] = {}
         self._outcomes: collections.OrderedDict[tuple[bytes, int], Columns | None]
         self._outcomes = collections.OrderedDict()
         self._statistics: dict[bytes, list[np.ndarray]] = collections.defaultdict(list)
-        store = self.design.estimator.store
-        self._store = None if store is None else _open(Path(store), self._identity())
 
-    def expect(self, points: Sequence[np.ndarray], count: int) -> None:
+    @property
+    def _runner(self) -> Runner:
+        assert self.design.structural.runner is not None
+        return self.design.structural.runner
+
+    def means(self, points: Sequence[np.ndarray], stage: Stage) -> list[np.ndarray]:
+        count, journal = stage.simulations, self._journal
         if self.design.estimator.executor is not None:
-            wanted = [
-                (self._all(point), len(self._statistics[point.tobytes()])) for point in points
-            ]
-            fresh = [not self._stored(self._name("values", p, count)) for p in points]
-            self._simulate(
-                [(v, range(n, count)) for (v, n), new in zip(wanted, fresh, strict=True) if new]
-            )
+            self._simulate([
+                (self._all(point), range(len(self._statistics[point.tobytes()]), count))
+                for point in points
+                if not (journal and journal.file("values", self._request(point, count)).exists())
+            ])  # fmt: skip
+        return [defined_mean(self.values(point[None], 0.0, count))[0] for point in points]
 
-    def evaluate(self, free: np.ndarray, smoothing: float, count: int, pooled: bool) -> np.ndarray:
+    def bare_values(
+        self, free: np.ndarray, smoothing: float, count: int, pooled: bool = False
+    ) -> np.ndarray:
         known, point = self._statistics[free.tobytes()], self._point(free, 0.0)
         kernel = self._kernel(Pipeline.linearise, vectorised=1, pooled=False, derivatives=False)
 
@@ -67,10 +68,10 @@ class ExternalEngine(DifferenceEngine):
             return np.array(known[:count])
 
         if len(known) < count:
-            known[:] = list(self._kept(self._name("values", free, count), compute))
+            known[:] = list(self._stored("values", self._request(free, count), compute))
         return np.array(known[:count])[None]
 
-    def influence(self, free: np.ndarray, smoothing: float, sets: Sequence[range]) -> np.ndarray:
+    def influence(self, free: np.ndarray, sets: Sequence[range]) -> np.ndarray:
         kernel, point = self._kernel(Pipeline.influence, vectorised=1), self._point(free, 0.0)
 
         def mean(own: range) -> np.ndarray:
@@ -81,13 +82,12 @@ class ExternalEngine(DifferenceEngine):
                     total, count = total + one, count + 1
             return total / count if count else np.nan * total
 
-        name = self._name("influence", free, sets)
-        return self._kept(name, lambda: np.stack([mean(own) for own in sets]))
+        request = self._request(free, sets)
+        return self._stored("influence", request, lambda: np.stack([mean(own) for own in sets]))
 
     def _all(self, free: np.ndarray) -> np.ndarray:
         values = np.array(self.pipelines.simulator.values[0], float)
-        values[self.design.space.free] = free.ravel()
-        return values
+        return dataclasses.replace(self.design.space, values=values).full(free.ravel())
 
     def _samples(self, free: np.ndarray, numbers: range) -> Iterator[PyTree]:
         """Each simulation as the kernels take it. Where the simulator failed, it is all NaN."""
@@ -142,27 +142,13 @@ class ExternalEngine(DifferenceEngine):
             "text of the simulator": [digest.text(model.function), digest.text(model.solver)],
         }
 
-    def _name(self, kind: str, free: np.ndarray, request: object) -> str:
-        content = self._all(free).tobytes() + repr(request).encode()
-        return f"{kind}-{hashlib.sha256(content).hexdigest()[:24]}.json"
+    def _request(self, free: np.ndarray, wanted: object) -> bytes:
+        return self._all(free).tobytes() + repr(wanted).encode()
 
-    def _stored(self, name: str) -> bool:
-        return self._store is not None and (self._store / name).exists()
-
-    def _kept(self, name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
-        if self._store is None:
+    def _stored(self, kind: str, request: bytes, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        if self._journal is None:
             return compute()
-        if self._stored(name):
-            content = files.read_document(self._store / name, KIND, VERSION)[1]
-            return np.frombuffer(base64.b64decode(content["bytes"]), "<f8").reshape(
-                content["shape"]
-            )
-        array = compute()
-        encoded = base64.b64encode(array.astype("<f8").tobytes()).decode()
-        files.write_document(
-            self._store / name, KIND, VERSION, {"shape": array.shape, "bytes": encoded}
-        )
-        return array
+        return self._journal.kept(kind, request, lambda: [compute()])[0]
 
 
 class _Workers:
@@ -206,25 +192,6 @@ def run_on(structural: StructuralModel, executor: object) -> Run:
         return [one for part in made if not isinstance(part, str) for one in part]
 
     return run
-
-
-def _open(path: Path, identity: dict[str, object]) -> Path:
-    manifest = path / "evaluations.json"
-    if not manifest.exists():
-        if path.is_file() or any(not entry.name.startswith(".") for entry in path.glob("*")):
-            raise StorageError(
-                f"{path} exists and is not a fit's store. Name a new or empty folder."
-            )
-        with contextlib.suppress(OSError):  # The write then says what is wrong.
-            path.mkdir(parents=True, exist_ok=True)
-        files.write_document(manifest, KIND, VERSION, identity)
-    stored = files.read_document(manifest, KIND, VERSION)[1]
-    if changed := [name for name, value in identity.items() if stored.get(name) != value]:
-        raise StorageError(
-            f"The store {path} holds a different fit. It differs in: {'; '.join(changed)}. Repeat "
-            "that call, or name a new folder."
-        )
-    return path
 
 
 def _attempt(

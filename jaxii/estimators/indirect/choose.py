@@ -1,0 +1,226 @@
+"""Every check and every decision of the estimator. They are made once, and give a plan.
+
+A check looks at the model's own simulations at a pilot estimate, or in a study at the truth, so
+the luck of the data has little say. An option that the user gave is left as it is.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxii.errors import listing
+from jaxii.estimators.indirect import dependence, jacobians, preflight, run, thresholds
+from jaxii.estimators.indirect.criterion import Criterion
+from jaxii.estimators.indirect.design import Design
+from jaxii.estimators.indirect.evaluate.autodiff import FEW, Binding
+from jaxii.estimators.indirect.plan import Plan, revised
+from jaxii.estimators.indirect.run import Pilot
+from jaxii.estimators.indirect.uncertainty import audit
+from jaxii.inference import diagnostics
+from jaxii.inference.match import Match
+from jaxii.inference.testing import chi_square_tail
+from jaxii.numerics import linalg
+
+
+class _Trial(NamedTuple):
+    """A plan's pilot, and its last stage linearised at the `point` where the checks look."""
+
+    pilot: Pilot
+    point: np.ndarray
+    binding: Binding
+    match: Match
+    in_study: bool
+
+    @property
+    def criterion(self) -> Criterion:
+        return self.pilot.criterion
+
+    @property
+    def design(self) -> Design:
+        return self.criterion.design
+
+
+@np.errstate(all="ignore")  # Where the pilot failed its figures are NaN, and pass no threshold.
+def choose(criterion: Criterion, truth: np.ndarray | None = None) -> Pilot:
+    """The plan for one data set's `criterion`, with its pilot, so that this need not be run again.
+
+    A mistake in the design raises its error here.
+    """
+    start = criterion.design.start[None]
+    criterion = criterion.under(_where_autodiff_is_wrong(criterion, start))
+    preflight.check_start(criterion)
+    trial = _tried(run.begin(criterion, start), truth)
+    # A change of these makes another pilot, at which they are looked at again.
+    for _ in range(thresholds.PILOTS):
+        plans = (check(trial) for check in (_scales, _jacobian, _search))
+        if (plan := next((one for one in plans if one != trial.design.plan), None)) is None:
+            break
+        trial = _tried(run.begin(trial.criterion.under(plan), start), truth)
+    plan = dataclasses.replace(_covariance(trial), debias=_is_biased(trial))
+    return trial.pilot._replace(criterion=trial.criterion.under(_interval(trial.design, plan)))
+
+
+def is_lost(design: Design, match: Match) -> bool:
+    """Whether the misfit is beyond any sampling error, and large even for one observation."""
+    misfit = np.square(linalg.apply(match.whitener, match.observed - match.simulated)).sum()
+    least = thresholds.FAR * (match.kept.sum() + 10), thresholds.FAR_FOR_A_UNIT * design.groups
+    return bool(misfit > max(least))
+
+
+def _tried(pilot: Pilot, truth: np.ndarray | None) -> _Trial:
+    criterion, point = pilot.criterion, pilot.point if truth is None else truth[None]
+    design, stage, variance = criterion.design, criterion.stage, criterion.variance
+    if truth is not None or variance is criterion.sandwich.initial:
+        variance = criterion.sandwich.at(point, stage)
+    if design.differences or design.plan.pooled:
+        binding = criterion.local(point, pilot.near).detail
+    else:  # At the pilot this is the last stage's first evaluation, which then costs nothing.
+        binding = criterion.evaluator.autodiff(
+            point, stage.smoothing, stage.simulations, singly=True
+        )
+    match = criterion.match(binding, variance)
+    return _Trial(pilot, point, binding, match, truth is not None)
+
+
+def _scales(trial: _Trial) -> Plan:
+    """Poor start values can give a utility another scale than it has near the estimate."""
+    plan = trial.design.plan
+    if plan.scales is None or not np.isfinite(trial.binding.mean).all():
+        return plan
+    scales = trial.design.scales_at(trial.point[0])
+    if np.abs(np.log(np.array(scales) / plan.scales)).max() < np.log(thresholds.RESCALE):
+        return plan
+    return dataclasses.replace(plan, scales=scales)
+
+
+def _search(trial: _Trial) -> Plan:
+    """A multistart, if the pilot ends far from the data, or short of them with no way on."""
+    design, plan, match = trial.design, trial.design.plan, trial.match
+    if plan.search or design.estimator.optimizer or any(s.steps is not None for s in plan.stages):
+        return plan
+    if trial.in_study:
+        match = _tried(trial.pilot, None).match
+    misfit = np.square(match.whitener[0] @ (match.observed - match.simulated)[0]).sum()
+    rejected = chi_square_tail(misfit, match.kept.sum()) < thresholds.REJECTED
+    stuck = match.flat.any() or (trial.pilot.descents and trial.pilot.descents[0].gap[0] > 3)
+    if is_lost(design, match) or (rejected and stuck):
+        reason = "From the start values alone, the descent ended far from the data."
+        return revised(plan, reason, search=thresholds.POINTS * max(len(design.start), 2))
+    return plan
+
+
+def _by_differences(design: Design, reason: str) -> Plan:
+    stages = design.estimator.stages(design.structural.traits, design.cells, exact=True)
+    reason = f"The Jacobian comes from differences of exact simulations. {reason}"
+    changes = {"stages": stages, "scales": None, "extrapolate": 0.0}
+    return revised(design.plan, reason, jacobian="differences", **changes)
+
+
+def _where_autodiff_is_wrong(criterion: Criterion, point: np.ndarray) -> Plan:
+    design = criterion.design
+    if design.differences or design.estimator.jacobian != "auto" or design.estimator.optimizer:
+        return design.plan
+    traced = dependence.of(design.pipeline)
+    if traced.reverse_only or traced.opaque:
+        reason = preflight.NO_FORWARD_MODE if traced.reverse_only else preflight.NO_DERIVATIVE
+        return _by_differences(design, reason)
+    if traced.jumps and (wrong := jacobians.is_wrong(*jacobians.missed(criterion, point[0]))).any():
+        labels = np.array(design.space.free_labels, object)[wrong]
+        return _by_differences(
+            design,
+            f"Autodiff misses part of the slope in {listing(labels)}, since a comparison, a "
+            "rounding or an index outside smooth depends on the parameters. If that is a choice, "
+            "smooth.step or smooth.choice would give exact gradients and a quicker fit.",
+        )
+    return design.plan
+
+
+def _jacobian(trial: _Trial) -> Plan:
+    """Differences, where autodiff misses part of the slope, or is undefined, or is mostly noise.
+
+    It is noise where a smoothed choice moves a state, or where a statistic has narrow spikes.
+    """
+    criterion, design, point = trial.criterion, trial.design, trial.point
+    plan = _where_autodiff_is_wrong(criterion, point)
+    settled = plan.jacobian == "differences" or design.estimator.needs_gradients
+    if settled or not design.structural.traits.random:
+        return plan
+    if not np.isfinite(trial.binding.each).all():
+        reason = "Some have undefined statistics, and are left out, which autodiff cannot follow."
+        return _by_differences(design, reason)
+
+    def noise_share(criterion: Criterion, binding: Binding) -> float:
+        whitener = trial.match.whitener[0]
+        noise = jacobians.noise(whitener, binding, run.jacobian_count(criterion))
+        whitened = whitener @ linalg.zeroed(binding.jacobian[0])
+        return diagnostics.identification(whitened, design.space.free_labels, noise).noise_share
+
+    binding, count = trial.binding, run.jacobian_count(criterion)
+    if binding.slopes is None or binding.slopes.shape[1] < max(count, 2):
+        smoothing = criterion.stage.smoothing
+        binding = criterion.evaluator.autodiff(point, smoothing, max(count, FEW), singly=True)
+    if not (share := noise_share(criterion, binding)) > thresholds.NOISE:
+        return plan
+    exact = _by_differences(design, f"{min(share, 1):.0%} of autodiff's was simulation noise.")
+    other = criterion.under(exact).with_weights(criterion.variance)
+    other = dataclasses.replace(other, stage=dataclasses.replace(other.stage, steps=0))
+    clearer = 0 <= noise_share(other, there := other.local(point).detail) < thresholds.NOISE
+    return exact if clearer and there.jacobian.any(-2).all() else plan
+
+
+def _is_biased(trial: _Trial) -> bool:
+    """Whether smoothing biases the estimate by enough to matter, with a λ that jaxii chose."""
+    design, plan = trial.design, trial.design.plan
+    ours = design.estimator.chooses_smoothing and not plan.extrapolate
+    if not (design.smoothed and ours and plan.stages[-1].steps is None):
+        return False
+    shift = run.smoothing_shift(trial.criterion, trial.point)
+    bias = np.abs(linalg.apply(trial.match.sensitivity, shift) / trial.match.errors).max()
+    return bool(bias > thresholds.BIAS)
+
+
+def _covariance(trial: _Trial) -> Plan:
+    """The model's covariance and weights, where the data's fail on simulations."""
+    criterion, design, plan = trial.criterion, trial.design, trial.design.plan
+    traits = design.structural.traits
+    chosen = design.estimator.covariance is not None or design.data.targets is not None
+    if chosen or not (traits.random or traits.weighted) or is_lost(design, trial.match):
+        return plan
+    found = audit.audit(criterion, trial.point, trial.match, trial.binding.each[0])
+    if found is None:
+        return plan
+    if found.degenerate:
+        reason = "The simulations vary too little, beside the data, to test the covariance formula."
+        return revised(plan, reason, covariance="sandwich")
+    # The data's own sandwich allows for clusters and for shocks that the model does not have.
+    robust = plan.cluster is not None or (found.unlike_data and not trial.in_study)
+    fault = found.bias or ("" if robust else found.noise)
+    if fault:
+        remedy = "correct it by their actual spread" if robust else "use their actual spread"
+        reason = f"On simulated samples the sandwich {fault}. So the standard errors {remedy}."
+        plan = revised(plan, reason, covariance="corrected" if robust else "simulation")
+    optimal = design.two_step and plan.weighting == "optimal"
+    if optimal and (fault or found.leverage):
+        reason = (
+            "The weights come from the model's simulations. Estimated from the data, they would "
+            "bias the estimates here (Altonji and Segal, 1996)."
+        )
+        # A series' noisy weights can make an optimum of a point that could never give the data.
+        iterated = design.is_series and plan.stages[-1].steps is None
+        plan = revised(plan, reason, weights="iterated" if iterated else "model")
+    # A curved score is taken at the data's own fit, which bends to their outliers. It does not bend
+    # to a simulation's, so the simulated scores have longer tails than the statistic.
+    curved = design.simulates_data and design.pipeline.scores and design.pipeline.auxiliary.curved()
+    overidentified = len(design.names) > len(design.start)
+    if (fault or plan.weights != "data") and overidentified and not (robust or curved):
+        plan = dataclasses.replace(plan, j_test="simulation")
+    return plan
+
+
+def _interval(design: Design, plan: Plan) -> Plan:
+    """Degrees of freedom that come from the model need a Jacobian for each parameter."""
+    from_model = plan.sandwich.serial or plan.covariance == "simulation"
+    if from_model and (design.differences or not design.simulates_data):
+        return dataclasses.replace(plan, interval="normal")
+    return plan

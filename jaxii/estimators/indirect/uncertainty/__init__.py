@@ -1,0 +1,1 @@
+"""The covariances and the intervals that a plan can name."""
