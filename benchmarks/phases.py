@@ -19,12 +19,12 @@ def phased(case, path=None):
     import jax
 
     from jaxii._backend import compiling, traffic
-    from jaxii.estimators.indirect import preflight, schedule
+    from jaxii.estimators.indirect import estimator, preflight, run
     from jaxii.simulation.simulator import Simulator
 
     entered, seen = {}, {}
-    marks = [(schedule, "begin"), (preflight, "check_start"), (schedule, "solve")]
-    for owner, name in [*marks, (schedule, "conclude")]:
+    marks = [(estimator, "streams"), (preflight, "check_start"), (run, "descend")]
+    for owner, name in [*marks, (run, "_jacobian")]:
 
         def marked(*arguments, name=name, function=getattr(owner, name), **options):  # noqa: B008
             entered[name], seen[name] = time.perf_counter(), arguments[0]
@@ -38,9 +38,9 @@ def phased(case, path=None):
         with traffic.counted() as counts:
             estimate(seed)
         phases = np.diff([began, *entered.values(), time.perf_counter()]).tolist()
-        setup, engine = seen["conclude"].design, seen["conclude"].engine
+        setup, engine = seen["_jacobian"].design, seen["_jacobian"].evaluator
         draw = compiling.Kernels(engine.pipelines.simulator).compile(Simulator.draw)
-        count, indices = setup.stages[-1].simulations, np.arange(setup.batch, dtype=np.uint32)
+        count, indices = setup.plan.stages[-1].simulations, np.arange(setup.batch, dtype=np.uint32)
         began = time.perf_counter()
         for first in range(0, count * setup.structural.traits.random, setup.batch):
             jax.block_until_ready(draw(engine.streams, first + indices[None]))

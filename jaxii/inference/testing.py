@@ -96,15 +96,15 @@ def coefficient_table(
     estimate: pd.Series, se: pd.Series, level: float, freedom: np.ndarray | None = None
 ) -> pd.DataFrame:
     """Estimates with their z-ratios, p-values and intervals: Student's, if `freedom` is given."""
-    z, reach = estimate / se.where(se > 0), critical_value(level) * se
+    z, half_width = estimate / se.where(se > 0), critical_value(level) * se
     pvalue = z.map(lambda value: math.erfc(abs(value) / math.sqrt(2)))
     if freedom is not None and np.isfinite(freedom).any():
         from scipy.special import stdtr
 
-        reach = reach * student_factor(freedom, level)
+        half_width = half_width * student_factor(freedom, level)
         pvalue = pvalue.where(np.isinf(freedom), 2 * stdtr(freedom, -z.abs()))
     columns = {"estimate": estimate, "se": se, "z": z, "pvalue": pvalue}
-    return pd.DataFrame(columns | {"lower": estimate - reach, "upper": estimate + reach})
+    return pd.DataFrame(columns | {"lower": estimate - half_width, "upper": estimate + half_width})
 
 
 class Function:

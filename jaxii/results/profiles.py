@@ -53,9 +53,7 @@ class Profiler:
         """The values of parameter `name` that the test of this `method` does not reject."""
         design, (test, precision) = self._criterion.design, TESTS[method]
         rows = design.data.targets is None and design.structural.traits.random
-        own = (
-            self._space.errors.any() or design.plan.cluster or design.plan.covariance == "corrected"
-        )
+        own = self._space.errors.any() or design.plan.cluster
         if method == "simulation" and (own or not rows):
             raise OptionError(
                 "method='simulation' takes all uncertainty from the model's shocks. This fit has "

@@ -37,12 +37,12 @@ class State(NamedTuple):
     """Where a descent stands. The first axis of every field runs over the problems.
 
     A parameter with one bound may move by factors. Its coordinate is then the logarithm of its
-    distance from that bound, and `scale`, `reach`, `secant` and `newton` are in that coordinate.
+    distance from that bound, and `scale`, `longest`, `secant` and `newton` are in that coordinate.
 
     Attributes:
         radius: The longest step that is trusted, once multiplied by `scale`.
         scale: The size of each column of the Jacobian, with a fading memory of larger ones.
-        reach: The longest step that each parameter may take.
+        longest: The longest step that each parameter may take.
         fading: The sign of the move by which each has been seen to lose its effect, or zero.
         secant: The curvature that Gauss-Newton leaves out.
         augmented: Whether `secant` improved the last prediction, and so is used in the next.
@@ -57,7 +57,7 @@ class State(NamedTuple):
     by_factors: np.ndarray
     radius: np.ndarray
     scale: np.ndarray
-    reach: np.ndarray
+    longest: np.ndarray
     fading: np.ndarray
     secant: np.ndarray
     augmented: np.ndarray
@@ -155,7 +155,7 @@ class Solver:
             by_factors=np.zeros(point.shape, bool),
             radius=100 * np.linalg.norm(linalg.zeroed(local.residual), axis=-1),
             scale=column_norms(linalg.zeroed(local.jacobian)),
-            reach=np.full(point.shape, np.inf),
+            longest=np.full(point.shape, np.inf),
             fading=np.zeros(point.shape),
             secant=np.zeros((count, size, size)),
             augmented=np.zeros(count, bool),
@@ -224,8 +224,10 @@ class Solver:
         loss = np.where((known & trial.finite)[:, None], np.nan_to_num(loss), 0)
         accepted = lower & trial.finite & (loss < _COLLAPSE).all(-1)
         shorter = np.abs(step) * np.maximum(_COLLAPSE / 2 / loss, 0.03)
-        longer = np.where(accepted[:, None], np.maximum(state.reach, 3 * np.abs(step)), state.reach)
-        reach = np.where((loss > _COLLAPSE / 2) & (step != 0), shorter, longer)
+        longer = np.where(
+            accepted[:, None], np.maximum(state.longest, 3 * np.abs(step)), state.longest
+        )
+        longest = np.where((loss > _COLLAPSE / 2) & (step != 0), shorter, longer)
 
         length = _length(state, step)
         radius = np.where(
@@ -237,14 +239,14 @@ class Solver:
         back = np.clip(1 / (2 - np.minimum(ratio, 0)), 0.25, 0.5)
         radius = np.where((ratio < 0.25) | ~accepted, back * np.minimum(length, radius), radius)
         # A parameter may have lost its effect through another's move, and must not be stuck for it.
-        reach = np.fmax(
-            reach, 1e-3 * np.minimum(radius, length)[:, None] * linalg.reciprocal(state.scale)
+        longest = np.fmax(
+            longest, 1e-3 * np.minimum(radius, length)[:, None] * linalg.reciprocal(state.scale)
         )
         learned = updated_secant(state.secant, step, here, after)
         scale = np.maximum(state.scale / 2, column_norms(linalg.zeroed(after.jacobian)))
         moved = select(accepted, reached._replace(scale=scale), state)._replace(
             radius=radius,
-            reach=reach,
+            longest=longest,
             fading=np.where((loss > _COLLAPSE / 6) & (step != 0), np.sign(step), state.fading),
             secant=select(known & trial.finite & (not self.rough), learned, state.secant),
             augmented=augmented,
@@ -323,7 +325,10 @@ class Solver:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The step that `solve` finds within the limits, and where it leads, in the region."""
         limits, slack = self._limits(state, _TO_LIMIT), self.region.slacks(state.point)
-        lower, upper = np.maximum(limits.lower, -state.reach), np.minimum(limits.upper, state.reach)
+        lower, upper = (
+            np.maximum(limits.lower, -state.longest),
+            np.minimum(limits.upper, state.longest),
+        )
         limits = limits._replace(lower=lower, upper=upper)
         step = solve(limits)
         for attempt in range(60):
@@ -374,7 +379,7 @@ class Solver:
         new = state._replace(by_factors=by_factors)
         return new._replace(
             scale=state.scale * np.abs(self._units(new) / self._units(state)),
-            reach=np.where(changed, np.where(by_factors, _FACTOR, np.inf), state.reach),
+            longest=np.where(changed, np.where(by_factors, _FACTOR, np.inf), state.longest),
             fading=state.fading * ~changed,
             secant=state.secant * ~changed.any(-1)[:, None, None],
         )

@@ -14,7 +14,7 @@ EVEN = np.full(3, 1 / 3)
 
 
 def reported(start, kind, seen=None):
-    """A model whose statistics are its parameter's elements, and which notes every value it gets."""
+    """A model whose statistics are its parameter's elements, and which notes every value."""
 
     def simulate(p, rng, data):
         if seen is not None:

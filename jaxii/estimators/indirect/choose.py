@@ -165,8 +165,9 @@ def _jacobian(trial: _Trial) -> Plan:
     exact = _by_differences(design, f"{min(share, 1):.0%} of autodiff's was simulation noise.")
     other = criterion.under(exact).with_weights(criterion.variance)
     other = dataclasses.replace(other, stage=dataclasses.replace(other.stage, steps=0))
-    clearer = 0 <= noise_share(other, there := other.local(point).detail) < thresholds.NOISE
-    return exact if clearer and there.jacobian.any(-2).all() else plan
+    there = other.local(point)
+    usable = there.finite[0] and there.jacobian.any(-2).all()
+    return exact if usable and noise_share(other, there.detail) < thresholds.NOISE else plan
 
 
 def _is_biased(trial: _Trial) -> bool:
@@ -213,8 +214,8 @@ def _covariance(trial: _Trial) -> Plan:
     # to a simulation's, so the simulated scores have longer tails than the statistic.
     curved = design.simulates_data and design.pipeline.scores and design.pipeline.auxiliary.curved()
     overidentified = len(design.names) > len(design.start)
-    if (fault or plan.weights != "data") and overidentified and not (robust or curved):
-        plan = dataclasses.replace(plan, j_test="simulation")
+    if (fault or plan.weights != "data") and overidentified and not (plan.cluster or curved):
+        plan = dataclasses.replace(plan, j_test="scaled" if robust else "simulation")
     return plan
 
 

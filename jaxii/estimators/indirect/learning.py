@@ -242,7 +242,7 @@ def _beyond_the_simulations(account: Training) -> list[EstimationWarning]:
             found.append(SimulationWarning(
                 f"In {(beyond > 1e-6).sum():,} rows {name!r} lies where the simulations never "
                 f"went, as far as {worst:.4g} when they ran from {least:.4g} to {most:.4g}. The "
-                "network knows nothing there, and those rows may sway the estimates. Check them, "
+                "network knows nothing there, and those rows may bias the estimates. Check them, "
                 "or give the model a way to produce them."
             ))  # fmt: skip
     return found

@@ -12,6 +12,8 @@ _DISTANCES = {
 }
 _J_TESTS = {
     "simulation": "The J statistic is referred to its distribution across simulated samples.",
+    "scaled": "The J statistic is scaled as in Satorra and Bentler (1994), and referred to its "
+    "distribution across simulated samples.",
     "hotelling": "The J statistic is referred to Hotelling's T² distribution.",
 }
 

@@ -142,7 +142,7 @@ class Pipeline(eqx.Module):
 
         ones = jnp.ones(data.shape[-1])
         early = first_stage(ones)
-        reach = jax.jacrev(first_stage)(ones) if early else {}
+        effects = jax.jacrev(first_stage)(ones) if early else {}
 
         def one(draw: PyTree) -> tuple[None, Array]:
             def score(estimated: Params) -> Vector:
@@ -153,7 +153,7 @@ class Pipeline(eqx.Module):
             influence = auxiliary.influence(beta, simulator.run(params, draw, point[-1]))
             # A unit also moves the simulations through whatever was estimated from it first.
             for name, slope in (jax.jacfwd(score)(early) if early else {}).items():
-                influence += jnp.tensordot(slope, reach[name], slope.ndim - 1)
+                influence += jnp.tensordot(slope, effects[name], slope.ndim - 1)
             return None, influence
 
         loop = Loop(one, draws, vectorised)

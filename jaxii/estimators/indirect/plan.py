@@ -80,7 +80,7 @@ class Plan:
             samples, or `"corrected"` for the formula less its bias on such samples.
         interval: `"normal"`, or `"student"` with Satterthwaite's degrees of freedom.
         j_test: Whether J is referred to `"chi-square"`, to the T² of `"hotelling"`, or to its
-            distribution by `"simulation"`.
+            distribution by `"simulation"`, which may be `"scaled"` to the data's covariance.
         reasons: Why each choice that is not the usual one was made, by the name of its attribute.
     """
 

@@ -87,7 +87,7 @@ def _measured(fits: Estimate) -> Match:
     if not (design.structural.traits.random and np.isfinite(fits.gap[0])):
         return match
     count = run.jacobian_count(criterion)
-    # The noise has long tails, so a few simulations can acquit, but it takes all to convict.
+    # The noise has long tails, so any sign of it in a few simulations is measured on all.
     for some in dict.fromkeys([min(count, FEW), count]):
         if not design.differences:
             binding = criterion.evaluator.autodiff(
@@ -195,10 +195,11 @@ def _undefined_warnings(fits: Estimate) -> list[EstimationWarning]:
     each = criterion.evaluator.values(fits.point, 0.0, max(criterion.stage.simulations, FEW))[0]
     if not (undefined := ~np.isfinite(each).all(0)).any():
         return []
+    trouble = criterion.design.pipeline.auxiliary.trouble(int(undefined.argmax()))
     text = (
         f"Statistics {listing(np.array(criterion.design.names, object)[undefined])} are undefined "
         f"in {1 - linalg.finite(each, 1).mean():.0%} of exact simulations, so there are no "
-        f"standard errors. {criterion.design.pipeline.auxiliary.trouble(int(undefined.argmax()))} For a "
+        f"standard errors. {trouble} For a "
         "small group, match its total in place of its mean, or merge it with another. For a fit "
         "that fails in small samples, try metric='lm'."
     )

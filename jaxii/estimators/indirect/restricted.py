@@ -92,7 +92,12 @@ class Restricted:
         point, accepted = self.point, 2 * accepted_gap(self.criterion.design)
         for _ in range(8):
             found = self._minimise(penalised, point)
-            point, (residual, jacobian, violation) = found.point - found.step, found.local.detail
+            point, (residual, jacobian, violation) = found.point, found.local.detail
+            change = apply(found.local.jacobian, found.step)[0]  # by the last, unevaluated step
+            residual, violation = (
+                residual + change[:-count],
+                violation + change[-count:] / _STIFFNESS,
+            )
             pull, shift = _STIFFNESS**2 * (violation + shift), shift + linalg.zeroed(violation)
             if not (np.abs(violation) > 0.2 * self._tolerance).any():
                 break

@@ -192,15 +192,16 @@ def _uncertainty(criterion: Criterion, found: Solution, binding: Binding) -> tup
     variance = true = criterion.sandwich.at(point, criterion.stage)
     if plan.covariance != "sandwich":
         true = simulation.spread(criterion, point, variance)
-    elif plan.j_test == "simulation":
+    elif plan.j_test in ("simulation", "scaled"):
         true = criterion.variance
     if plan.covariance == "corrected":
         variance = simulation.corrected(criterion, point, variance, true)
     elif plan.covariance == "simulation":
         variance = true
     match = dataclasses.replace(criterion.match(binding, variance), moves=_moves(criterion, found))
-    if plan.j_test == "simulation":
-        match = dataclasses.replace(match, calibrated_j=simulation.j_statistic(match, true))
+    if plan.j_test in ("simulation", "scaled"):
+        calibrated_j = simulation.j_statistic(match, true, plan.j_test == "scaled")
+        match = dataclasses.replace(match, calibrated_j=calibrated_j)
     if plan.j_test == "hotelling":
         calibrated_j = testing.hotelling(*match.j_statistic(), criterion.design.groups)
         match = dataclasses.replace(match, calibrated_j=calibrated_j)

@@ -35,11 +35,13 @@ NEGLIGIBLE = 0.1
 # degrees of freedom, below which its long tail, and not its spread, spoils a t interval.
 ERRATIC = 0.3
 # Those standard deviations by which the data's sandwich must differ from the simulations' for the
-# model's shocks to be called wrong. Keeping one that is too large costs little, so that takes fewer.
+# model's shocks to be called wrong. Keeping a large one costs little, so that takes fewer.
 LARGER, SMALLER = 2.5, 3.3
 # One unit's leverage on the data's optimal weights. The sandwich understates a variance by about
 # twice this (Windmeijer, 2005), which is then `NEGLIGIBLE`. The estimates' bias grows with it too.
 LEVERAGE = 0.05
+# Noise in the weights moves an estimate in proportion to the misfit, so a false model bears less.
+LEVERAGE_IF_REJECTED = 0.025
 # A HAC bandwidth's share of the series, at which the estimate has about 50 degrees of freedom.
 BANDWIDTH = 0.02
 # A ratio of the data's variance to the model's that shows the model to give some statistic none.

@@ -30,7 +30,7 @@ class Audit(NamedTuple):
         degenerate: They give some combination of the statistics next to no variance.
         bias: How the formula misses their spread, in words, if it does.
         noise: How it is too imprecise to use, if it is.
-        leverage: Whether single units sway the data's optimal weights.
+        leverage: Whether single units have high leverage on the data's optimal weights.
         unlike_data: Whether the formula on the data is beyond what it ever is on them.
     """
 
@@ -72,11 +72,12 @@ def audit(criterion: Criterion, point: np.ndarray, match: Match, each: np.ndarra
     usual = np.where(excess > 0, thresholds.LARGER, thresholds.SMALLER) * scatter
     noise = "" if (scatter <= thresholds.ERRATIC).all() else "varies too much between them"
     leverage = _leverage(criterion, model, criterion.sandwich.bread @ scores)
+    harmless = thresholds.LEVERAGE_IF_REJECTED if _is_rejected(match) else thresholds.LEVERAGE
     return Audit(
         degenerate=False,
         bias=_bias(design, model, formulas, each) if may_be_biased else "",
         noise="cannot follow the network's long memory" if _has_long_memory(design) else noise,
-        leverage=leverage > thresholds.LEVERAGE,
+        leverage=leverage > harmless,
         unlike_data=bool((np.abs(excess) > np.maximum(usual, thresholds.NEGLIGIBLE)).any()),
     )
 
@@ -95,8 +96,8 @@ def _bias(design: Design, model: Match, formulas: np.ndarray, each: np.ndarray) 
     error = np.sqrt(np.append(noise, noise.max()) + _sizes(model, formulas).var(0) / len(formulas))
     # The formula is taken at the data's statistics. If the model misses those, it strays for that
     # reason alone, and only a gross error tells against it.
-    rejected = chi_square_tail(*model.j_statistic()) < thresholds.REJECTED
-    least = np.maximum(thresholds.BIASED * error, np.log(2) if rejected else thresholds.NEGLIGIBLE)
+    matters = np.log(2) if _is_rejected(model) else thresholds.NEGLIGIBLE
+    least = np.maximum(thresholds.BIASED * error, matters)
     worst = np.argmax(np.nan_to_num(np.abs(miss) / least))
     name = [*map(repr, design.space.free_labels), "the statistics"][worst]
     text = f"gives {np.exp(miss[worst] / 2):.2g} times the true error of {name}"
@@ -117,8 +118,8 @@ def _doubts(
     if not design.simulates_data:  # Even a first look would have to generate data sets.
         own = criterion.sandwich.at(point, criterion.stage).influence
         assert own is not None
-        swayed = optimal and _leverage(criterion, match, own) > thresholds.LEVERAGE
-        return swayed, swayed
+        levered = optimal and _leverage(criterion, match, own) > thresholds.LEVERAGE
+        return levered, levered
     if design.pools_units or _has_long_memory(design):
         return True, True
     scores = simulation.influences(criterion, point, thresholds.FIRST_LOOK)
@@ -131,8 +132,10 @@ def _doubts(
             return True, True
     # So few samples understate a long tail, so half of a threshold is enough for a doubt.
     noise = covariance.log_variance_noise(match.sensitivity @ influence, design.groups).mean(0)
-    swayed = optimal and _leverage(criterion, match, influence) > thresholds.LEVERAGE / 2
-    noisy = bool(swayed or noise.max() > thresholds.ERRATIC**2 / 2)
+    levered = optimal and _leverage(criterion, match, influence) > thresholds.LEVERAGE / 2
+    noisy = bool(
+        levered or (optimal and _is_rejected(match)) or noise.max() > thresholds.ERRATIC**2 / 2
+    )
     if plan.sampling != "independent":
         return noisy, False
     if len(each) < FEW // 2:
@@ -146,7 +149,7 @@ def _doubts(
 
 
 def _leverage(criterion: Criterion, match: Match, influence: np.ndarray) -> float:
-    """How much one unit typically sways the optimal weights, in samples with this `influence`."""
+    """One unit's typical leverage on the optimal weights, in samples with this `influence`."""
     own = np.square(match.unexplained @ match.whitener @ influence).sum(-2, keepdims=True)
     shares = np.concatenate([np.square(match.sensitivity @ influence), own], -2)
     # In each sample the restrictions' variances should sum to their number.
@@ -156,6 +159,10 @@ def _leverage(criterion: Criterion, match: Match, influence: np.ndarray) -> floa
     memory = covariance.bandwidth(influence, formula).mean() / 2 if formula.serial else 1
     # The J test bears more, since a large term also widens its own weight.
     return float(max(memory, 1) * max(*estimates, test / 3))
+
+
+def _is_rejected(match: Match) -> bool:
+    return bool(chi_square_tail(*match.j_statistic()) < thresholds.REJECTED)
 
 
 def _is_degenerate(spread: np.ndarray, match: Match) -> bool:

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from jaxii.constraints import Region
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.inference import covariance
 from jaxii.inference.match import Match
@@ -36,14 +37,15 @@ def of_model(criterion: Criterion, point: np.ndarray, match: Match) -> np.ndarra
 
     here, noise = log_variances(point), np.zeros(point.shape)
     for steps in linalg.square_root(match.covariance)[0].swapaxes(0, 1):
-        # Each goes the way in which it has more room.
-        pairs = zip(point, steps, strict=True)
-        ahead, behind = np.array(
-            [[region.share(p, s, 0.5), region.share(p, -s, 0.5)] for p, s in pairs]
-        ).T
-        share = np.where(ahead >= behind, ahead, -behind)[:, None]
+        share = np.array([[_share(region, *pair)] for pair in zip(point, steps, strict=True)])
         noise += linalg.zeroed(np.square((log_variances(point + share * steps) - here) / share))
     return np.maximum(_freedom(noise), _FEWEST)
+
+
+def _share(region: Region, point: np.ndarray, step: np.ndarray) -> float:
+    """As much of `step` as there is room for, forward or back, whichever has more."""
+    ahead, behind = (100 * region.share(point, 100 * way, 0.5) for way in (step, -step))
+    return min(ahead, 1) if ahead >= behind else -min(behind, 1)
 
 
 def _freedom(noise: np.ndarray) -> np.ndarray:

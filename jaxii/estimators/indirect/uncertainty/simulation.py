@@ -78,15 +78,23 @@ def corrected(criterion: Criterion, point: np.ndarray, own: Variance, true: Vari
     return dataclasses.replace(own, omega=omega, simulation_noise=true.simulation_noise)
 
 
-def j_statistic(match: Match, true: Variance) -> np.ndarray:
-    """J under the `true` covariance, as the χ² value that has its Monte Carlo p-value."""
+def j_statistic(match: Match, true: Variance, scaled: bool) -> np.ndarray:
+    """J under the `true` covariance, as the χ² value that has its Monte Carlo p-value.
+
+    If `scaled`, it is divided by the mean ratio of the match's own covariance to that one, over the
+    restrictions (Satorra and Bentler, 1994).
+    """
     assert true.deviations is not None
     weighted = dataclasses.replace(match, omega=true.omega)
     standard = true.deviations @ transpose(weighted.whitener)
     # Each sample helped to estimate Ω, as the data did not. This is its distance without it.
     leverage = np.square(standard).sum(-1) / linalg.finite(standard, 1).sum(-1, keepdims=True)
     simulated = np.square(standard @ weighted.unexplained).sum(-1) / (1 - leverage)
-    rows = zip(*weighted.j_statistic(), simulated, strict=True)
+    statistic, df = weighted.j_statistic()
+    if scaled:
+        own = sandwich(weighted.unexplained @ weighted.whitener, match.omega)
+        statistic = statistic * np.maximum(df, 1) * linalg.reciprocal(linalg.diagonal(own).sum(-1))
+    rows = zip(statistic, df, simulated, strict=True)
     return np.array([testing.as_chi_square(*row) for row in rows])
 
 
