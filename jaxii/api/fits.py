@@ -154,7 +154,8 @@ def infer(
     still: dict[str, Any] = {"schedule": [Stage(None, steps=0)]}
     if isinstance(plan := options.get("plan"), Plan):
         stages = (dataclasses.replace(plan.stages[-1], steps=0),)
-        still = {"plan": dataclasses.replace(plan, stages=stages, search=None)}
+        weights = "data" if plan.weights == "data" else "model"  # Iterating them would move.
+        still = {"plan": dataclasses.replace(plan, stages=stages, search=None, weights=weights)}
     fit = estimate(model, data, auxiliary, start=params, **options | still)._live()
     # A bootstrap of this result should estimate, not stand still.
     return Result(fit.record, dataclasses.replace(fit, setup=fit.setup.unscheduled()))  # type: ignore[attr-defined]

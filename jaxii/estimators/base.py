@@ -6,7 +6,7 @@ a `Fit`. A new estimator subclasses the first two.
 
 import abc
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 import numpy as np
@@ -22,6 +22,7 @@ from jaxii.model import AbstractModel, Model
 from jaxii.params import Space, Values
 from jaxii.simulation.external import ExternalModel
 from jaxii.simulation.structural import StructuralModel
+from jaxii.solvers.multistart import Optimum
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -115,6 +116,10 @@ class Setup(abc.ABC):
     def at(self, free: np.ndarray) -> Self:
         """The same, starting from other values."""
         return dataclasses.replace(self, structural=self.structural.at(free))
+
+    def descent(self, seed: Seed) -> Callable[[np.ndarray, bool], Optimum]:
+        """A function from a start, and whether it is far off, to an optimum of the criterion."""
+        raise NotImplementedError
 
     def for_estimates(self) -> Self:
         """The same for a bootstrap, which needs no standard error, and so no dear one."""

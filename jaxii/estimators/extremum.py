@@ -17,6 +17,7 @@ from jaxii.estimators.record import Record, Replication
 from jaxii.inference import diagnostics, match
 from jaxii.numerics import linalg
 from jaxii.solvers import trust_region
+from jaxii.solvers.multistart import Optimum
 from jaxii.solvers.quadratic import Local
 
 Report = tuple[dict[str, str], dict[str, float], list[EstimationWarning]]
@@ -51,15 +52,21 @@ class ExtremumSetup(Setup):
             setup = dataclasses.replace(self, structural=self.structural.reweighted(own))
             yield record.attempt(lambda: setup.minimise(seed).record.replication(), self.space)  # noqa: B023
 
+    def descent(self, seed: Seed) -> Callable[[np.ndarray, bool], Optimum]:
+        solver, accepted = self._solver(seed), trust_region.tolerances()[1]
+        return lambda start, _: Optimum.of(solver.minimise(start[None]), accepted)
+
+    def _solver(self, seed: Seed) -> trust_region.Solver:
+        criterion = self.criterion(keys.stream(seed, keys.Purpose.SIMULATION))
+        aim = trust_region.tolerances()[0]
+        return trust_region.Solver(lambda at, _: criterion(at), self.space.region, aim)
+
     @parallel.one_blas_thread()
     def minimise(self, seed: Seed) -> Fit:
         """Descend once from the start values."""
-        space, start, reader = self.space, self.start, self.structural.reader
-        criterion = self.criterion(keys.stream(seed, keys.Purpose.SIMULATION))
-        (aim, accepted), labels = trust_region.tolerances(), space.free_labels
-        found = trust_region.Solver(lambda at, _: criterion(at), space.region, aim).minimise(
-            start[None]
-        )
+        space, reader = self.space, self.structural.reader
+        found = self._solver(seed).minimise(self.start[None])
+        accepted, labels = trust_region.tolerances()[1], space.free_labels
         local, point, gap = found.local, found.point[0], float(found.gap[0])
         if not local.finite[0]:
             raise ModelError(

@@ -8,33 +8,28 @@ import pandas as pd
 
 from jaxii._backend.random import keys
 from jaxii.errors import ConvergenceWarning, check_count, warn
-from jaxii.estimators.indirect import search
-from jaxii.estimators.indirect.criterion import Criterion
-from jaxii.estimators.record import Record
+from jaxii.estimators.base import Fit
 from jaxii.params import Values
+from jaxii.solvers.multistart import distinct, scatter
 
 
-def multistart(
-    criterion: Criterion, record: Record, starts: int | Sequence[Values], seed: int
-) -> pd.DataFrame:
+def multistart(fit: Fit, starts: int | Sequence[Values], seed: int) -> pd.DataFrame:
     """See `Result.multistart`."""
-    space = dataclasses.replace(criterion.design.space, values=record.values)
+    record, descend = fit.record, fit.setup.descent(fit.seed)
+    space = dataclasses.replace(fit.setup.space, values=record.values)
     estimate, errors = record.values[space.free], np.sqrt(np.diag(record.covariance))
     if isinstance(starts, Sequence):
         points = [space.interior(space.assign(s).check().values[space.free]) for s in starts]
     else:
         width = np.abs(estimate) + 3 * np.where(np.isfinite(errors), errors, 1.0)
         stream = keys.stream(seed, keys.Purpose.STARTS)
-        points = search.scatter(space, estimate, width, check_count("starts", starts), stream)
-    # Only the last early stage is run: a very wide λ would merge the optima that are sought.
-    *early, last = (dataclasses.replace(s, steps=None) for s in criterion.plan.stages[-2:])
-    criteria = [*map(criterion.at, early), dataclasses.replace(criterion, stage=last)]
-    own = search.descend(criteria[-1:], estimate)._replace(starts=0)
-    ends = [search.descend(criteria, point) for point in points]
+        points = scatter(space, estimate, width, check_count("starts", starts), stream)
+    own = descend(estimate, False)._replace(starts=0)
+    ends = [descend(point, True) for point in points]
     found = [end for end in ends if end.converged]
     # Within a standard error optima are one, since a small λ leaves ripples.
-    optima = search.distinct([own] * own.converged + found, 1.0)
-    if own.converged and len(search.distinct([optima[0], own], 1.0)) > 1:
+    optima = distinct([own] * own.converged + found, 1.0)
+    if own.converged and len(distinct([optima[0], own], 1.0)) > 1:
         warn(
             ConvergenceWarning,
             f"Another optimum fits better ({optima[0].value:.4g} against {own.value:.4g}). "

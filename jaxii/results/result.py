@@ -279,7 +279,7 @@ class Result:
         Values that a start leaves out are the fit's. A last row of NaN counts the starts that did
         not converge.
         """
-        return multistart.multistart(self._criterion(), self._record, starts, seed)
+        return multistart.multistart(self._live(), starts, seed)
 
     @functools.cached_property
     def problem(self) -> Problem:

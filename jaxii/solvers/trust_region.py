@@ -18,10 +18,9 @@ from jaxtyping import PyTree
 from jaxii.constraints import Region
 from jaxii.numerics import linalg
 from jaxii.numerics.linalg import apply, by_precision, transpose
+from jaxii.solvers.coordinates import Coordinates
 from jaxii.solvers.quadratic import Limits, Local, Quadratic, column_norms, updated_secant
 
-_TO_LIMIT = 0.9  # A step covers at most this share of the way to a bound or a constraint.
-_FACTOR = np.log(10)  # the first limit on the logarithm of a move by factors
 _COLLAPSE = 3.0  # the fall in the logarithm of a parameter's effect at which a step is refused
 _FAIR_PART = 0.3  # of a step's gain, for which a parameter may go on losing its effect
 _PATIENCE = 15  # steps that must gain a hundredth of a χ², and of what the Newton step promises
@@ -36,8 +35,7 @@ class Status(enum.IntEnum):
 class State(NamedTuple):
     """Where a descent stands. The first axis of every field runs over the problems.
 
-    A parameter with one bound may move by factors. Its coordinate is then the logarithm of its
-    distance from that bound, and `scale`, `longest`, `secant` and `newton` are in that coordinate.
+    Steps, and all that concerns them, are in the `Coordinates` that `by_factors` gives.
 
     Attributes:
         radius: The longest step that is trusted, once multiplied by `scale`.
@@ -68,6 +66,25 @@ class State(NamedTuple):
     mark: np.ndarray
     steps: np.ndarray
     status: np.ndarray
+
+
+class _Trial(NamedTuple):
+    """A step that has been tried, and what it showed.
+
+    Attributes:
+        ratio: The fall in the criterion, over the fall that was predicted.
+        errors: The step's length, in standard errors.
+        damped: Whether the radius shortened it.
+    """
+
+    step: np.ndarray
+    point: np.ndarray
+    local: Local
+    ratio: np.ndarray
+    errors: np.ndarray
+    damped: np.ndarray
+    augmented: np.ndarray
+    by_factors: np.ndarray
 
 
 class Solution(NamedTuple):
@@ -139,8 +156,9 @@ class Solver:
         finish = (end.status == Status.CONVERGED) & (self._stride(end, end.newton) <= 1)
         if steps is not None:
             finish = np.isfinite(end.gap) & (steps > 0)
-        point = self._inside(end, lambda limits: self._newton(end, limits)[0])[1]
-        point = np.where(finish[:, None], point, end.point)
+        coordinates = self._coordinates(end)
+        last = coordinates.inside(lambda limits: self._newton(end, limits)[0], end.longest)
+        point = np.where(finish[:, None], coordinates.moved(last), end.point)
         held = end.held & ((end.gap < 1) | finish)[:, None]  # not merely on its way there
         path = np.stack([np.column_stack([2 * s.local.value, s.point]) for s in states], 1)
         rest = end.local, end.gap, held, end.status, end.steps + finish, path
@@ -175,89 +193,71 @@ class Solver:
 
     def step(self, state: State) -> State:
         """Try one step for each problem that is running, and learn from how it turns out."""
-        running, units = state.status == Status.RUNNING, self._units(state)
-        here = _rescaled(state.local, units)
-        model = Quadratic.of(here.jacobian, state.scale)
-        damping = model.damping(linalg.zeroed(here.residual), state.radius)
-        secant = state.secant * state.augmented[:, None, None]
-
-        def propose(residual: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            solve = functools.partial(model.step, residual, damping=damping, secant=secant)
-
-            def gain(step: np.ndarray) -> np.ndarray:
-                return _fall(residual, apply(here.jacobian, step)) - _curvature(step, secant)
-
-            return self._inside(
-                state,
-                lambda limits: _unhurried(solve, gain, limits, state.fading) * wanted[:, None],
-            )
-
-        step, point = propose(here.residual, running)
-        trial, fall = self._tried(state, model, point)
-        plain = _fall(here.residual, apply(here.jacobian, step))
-        predicted, second = (plain - _curvature(step, one) for one in (secant, state.secant))
-        augmented = np.abs(fall - second) < np.abs(fall - plain)
-        by_factors = self._straighter(state, step, trial.residual)
-
-        # A straight step climbs the wall of a curved valley. The second-order correction adds what
-        # the Jacobian did not predict to the residuals, and solves again.
-        if (poor := running & (fall < 0.25 * predicted)).any():
-            bent, there = propose(trial.residual - apply(here.jacobian, step), poor)
-            hope = fall + _fall(trial.residual, apply(here.jacobian, bent - step))
-            slight = _length(state, bent - step) < 0.75 * _length(state, step)
-            if (poor := poor & slight & (hope > 0.5 * predicted)).any():
-                other = bent, there, *self._tried(state, model, there)
-                better = poor & (other[3] > fall)
-                step, point, trial, fall = select(better, other, (step, point, trial, fall))
-
-        ratio = np.where(predicted > 0, np.nan_to_num(fall / predicted, nan=-np.inf), -np.inf)
-        lower = running & (ratio > 1e-4)
-        known = running if self.screen is None else lower  # whose Jacobian at the trial is known
+        running, trial = state.status == Status.RUNNING, self._trial(state)
+        lower, local = running & (trial.ratio > 1e-4), trial.local
         if self.screen is not None and lower.any():
-            trial = select(lower, self.local(point, state.local), trial)
-        reached = state._replace(point=point, local=trial)
-        after = _rescaled(trial, self._units(reached))
-
+            local = select(lower, self.local(trial.point, state.local), local)
+        known = (running if self.screen is None else lower) & local.finite  # It has its Jacobian.
+        reached = state._replace(point=trial.point, local=local)
+        before, after = (self._coordinates(one).of(one.local) for one in (state, reached))
         # No derivative leads back from where a parameter has stopped mattering, as a log variance
         # has at minus a hundred. So a step may take away only part of each parameter's effect.
-        loss = np.fmin(_loss(here, after), _loss(state.local, trial))
-        loss = np.where((known & trial.finite)[:, None], np.nan_to_num(loss), 0)
-        accepted = lower & trial.finite & (loss < _COLLAPSE).all(-1)
-        shorter = np.abs(step) * np.maximum(_COLLAPSE / 2 / loss, 0.03)
-        longer = np.where(
-            accepted[:, None], np.maximum(state.longest, 3 * np.abs(step)), state.longest
-        )
-        longest = np.where((loss > _COLLAPSE / 2) & (step != 0), shorter, longer)
+        loss = np.fmin(_loss(before, after), _loss(state.local, local))
+        loss = np.where(known[:, None], np.nan_to_num(loss), 0)
+        accepted = lower & local.finite & (loss < _COLLAPSE).all(-1)
 
-        length = _length(state, step)
-        radius = np.where(
-            ratio > 0.75,
-            np.maximum(state.radius * np.where(damping > 0, 2, 1), 2 * length),
-            state.radius,
-        )
-        # A parabola through the trial shows how far to go back.
-        back = np.clip(1 / (2 - np.minimum(ratio, 0)), 0.25, 0.5)
-        radius = np.where((ratio < 0.25) | ~accepted, back * np.minimum(length, radius), radius)
-        # A parameter may have lost its effect through another's move, and must not be stuck for it.
-        longest = np.fmax(
-            longest, 1e-3 * np.minimum(radius, length)[:, None] * linalg.reciprocal(state.scale)
-        )
-        learned = updated_secant(state.secant, step, here, after)
         scale = np.maximum(state.scale / 2, column_norms(linalg.zeroed(after.jacobian)))
+        learned = updated_secant(state.secant, trial.step, before, after)
         moved = select(accepted, reached._replace(scale=scale), state)._replace(
-            radius=radius,
-            longest=longest,
-            fading=np.where((loss > _COLLAPSE / 6) & (step != 0), np.sign(step), state.fading),
-            secant=select(known & trial.finite & (not self.rough), learned, state.secant),
-            augmented=augmented,
-            undefined=np.where(trial.finite, state.undefined, state.steps),
+            **_trust(state, trial, accepted, loss),
+            secant=select(known & (not self.rough), learned, state.secant),
+            augmented=trial.augmented,
+            undefined=np.where(local.finite, state.undefined, state.steps),
             steps=state.steps + 1,
         )
         # A staircase shows nothing over a part of a stair, nor any criterion within its rounding.
         least = 0.3 * np.minimum(state.gap, 1) if self.rough else 0.01 * self.tolerance
-        tiny = np.linalg.norm(apply(model.precision(here.noise), step), axis=-1) < least
-        moved = self._judged(self._switched(moved, by_factors), accepted, ~accepted & tiny)
-        return select(running, moved, state)
+        stuck = ~accepted & (trial.errors < least)
+        judged = self._judged(self._switched(moved, trial.by_factors), accepted, stuck)
+        return select(running, judged, state)
+
+    def _trial(self, state: State) -> _Trial:
+        running, coordinates = state.status == Status.RUNNING, self._coordinates(state)
+        here = coordinates.of(state.local)
+        model = Quadratic.of(here.jacobian, state.scale)
+        damping = model.damping(linalg.zeroed(here.residual), state.radius)
+        secant = state.secant * state.augmented[:, None, None]
+
+        def gain(residual: np.ndarray, step: np.ndarray, secant: np.ndarray = secant) -> np.ndarray:
+            curvature = (step * apply(secant, step)).sum(-1) / 2
+            return np.asarray(_fall(residual, apply(here.jacobian, step)) - curvature)
+
+        def propose(residual: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+            solve = functools.partial(model.step, residual, damping=damping, secant=secant)
+            patient = functools.partial(_unhurried, solve, functools.partial(gain, residual))
+            return coordinates.inside(
+                lambda limits: patient(limits, state.fading) * wanted[:, None], state.longest
+            )
+
+        step = propose(here.residual, running)
+        local, fall = self._tried(state, model, coordinates.moved(step))
+        predicted = gain(here.residual, step)
+        plain, second = (gain(here.residual, step, own * state.secant) for own in (0, 1))
+        augmented = np.abs(fall - second) < np.abs(fall - plain)
+        by_factors = coordinates.straighter(state.local, step, local.residual)
+        # A straight step climbs the wall of a curved valley. The second-order correction adds what
+        # the Jacobian did not predict to the residuals, and solves again.
+        if (poor := running & (fall < 0.25 * predicted)).any():
+            bent = propose(local.residual - apply(here.jacobian, step), poor)
+            hope = fall + _fall(local.residual, apply(here.jacobian, bent - step))
+            slight = _length(state, bent - step) < 0.75 * _length(state, step)
+            if (poor := poor & slight & (hope > 0.5 * predicted)).any():
+                other = bent, *self._tried(state, model, coordinates.moved(bent))
+                step, local, fall = select(poor & (other[2] > fall), other, (step, local, fall))
+        ratio = np.where(predicted > 0, np.nan_to_num(fall / predicted, nan=-np.inf), -np.inf)
+        errors = np.linalg.norm(apply(model.precision(here.noise), step), axis=-1)
+        shown = damping > 0, augmented, by_factors
+        return _Trial(step, coordinates.moved(step), local, ratio, errors, *shown)
 
     def _tried(self, state: State, model: Quadratic, point: np.ndarray) -> tuple[Local, np.ndarray]:
         """The criterion at `point`, with the old Jacobian if there is a screen, and its fall."""
@@ -274,7 +274,7 @@ class Solver:
 
     def _judged(self, state: State, accepted: np.ndarray, stuck: np.ndarray) -> State:
         """`state` with its Newton step and its status."""
-        newton, held, gap = self._newton(state, self._limits(state, 1.0))
+        newton, held, gap = self._newton(state, self._coordinates(state).limits(1.0))
         # The last Newton step will shrink the gap by at least as much as the one before did.
         left = gap * np.minimum(gap / state.gap, 1)
         quick = accepted & (np.maximum(gap, self._stride(state, newton)) < 0.05)
@@ -293,8 +293,11 @@ class Solver:
         mark = np.where(due, state.local.value, state.mark)
         return state._replace(newton=newton, gap=gap, held=held, mark=mark, status=status)
 
+    def _coordinates(self, state: State) -> Coordinates:
+        return Coordinates(self.region, state.point, state.by_factors)
+
     def _newton(self, state: State, limits: Limits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        local = _rescaled(state.local, self._units(state))
+        local = self._coordinates(state).of(state.local)
         model = Quadratic.of(local.jacobian)
         step, held = model.step(local.residual, limits)
         gap = np.linalg.norm(apply(model.precision(local.noise), step), axis=-1)
@@ -305,84 +308,39 @@ class Solver:
 
         Along a flat direction the moves cancel, and a tiny part of a standard error is a leap.
         """
-        effects = np.abs(step * self._units(state)) * column_norms(state.local.jacobian)
+        effects = np.abs(step * self._coordinates(state).units) * column_norms(state.local.jacobian)
         return np.asarray(effects.max(-1) / np.sqrt(linalg.diagonal(state.local.noise).mean(-1)))
 
-    def _limits(self, state: State, share: float) -> Limits:
-        """The steps that go at most this `share` of the way to each limit, taken as straight."""
-        region, point = self.region, state.point
-        slack, normals = region.slacks(point), region.normals(point)
-        margin = by_precision(1e-10, 1e-6) * np.abs(point)  # Any nearer, rounding would cross it.
-        below, above = (
-            np.where(state.by_factors, np.inf, share * np.maximum(room - margin, 0))
-            for room in (point - region.lower, region.upper - point)
-        )
-        least = -share * np.maximum(slack - apply(np.abs(normals), margin), 0)
-        return Limits(-below, above, normals * self._units(state)[:, None], least)
-
-    def _inside(
-        self, state: State, solve: Callable[[Limits], np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The step that `solve` finds within the limits, and where it leads, in the region."""
-        limits, slack = self._limits(state, _TO_LIMIT), self.region.slacks(state.point)
-        lower, upper = (
-            np.maximum(limits.lower, -state.longest),
-            np.minimum(limits.upper, state.longest),
-        )
-        limits = limits._replace(lower=lower, upper=upper)
-        step = solve(limits)
-        for attempt in range(60):
-            point = self._moved(state, step)
-            there = self.region.slacks(point)
-            if not (out := ~(there > (1 - _TO_LIMIT) / 2 * slack).all(-1)).any():
-                return step, point
-            if attempt < 3:  # A constraint curves away from its tangent, so allow for that.
-                curve = np.fmin(there - slack - apply(limits.normals, step), 0)
-                other = solve(limits._replace(least=limits.least - 1.5 * curve))
-            step = np.where(out[:, None], other if attempt < 3 else step / 2, step)
-        return select(out, (0 * step, state.point), (step, point))
-
-    def _distances(self, point: np.ndarray) -> np.ndarray:
-        """Each parameter less its bound, or NaN if it has not just one."""
-        lower, upper = self.region.lower, self.region.upper
-        bound = np.where(np.isfinite(lower), lower, upper)
-        return np.where(np.isfinite(lower) != np.isfinite(upper), point - bound, np.nan)
-
-    def _units(self, state: State) -> np.ndarray:
-        """The derivative of each parameter in its coordinate."""
-        return np.where(state.by_factors, self._distances(state.point), 1.0)
-
-    def _moved(self, state: State, step: np.ndarray) -> np.ndarray:
-        distances = self._distances(state.point)
-        scaled = (state.point - distances) + distances * np.exp(step)
-        return np.where(state.by_factors & (step != 0), scaled, state.point + step)
-
-    def _straighter(self, state: State, step: np.ndarray, residual: np.ndarray) -> np.ndarray:
-        """`by_factors`, changed for one parameter if that halves the error in `residual`."""
-        distances, local = self._distances(state.point), state.local
-        # What each parameter's move comes to, along its tangent, in this coordinate and the other.
-        own = step * self._units(state)
-        other = distances * np.where(state.by_factors, np.expm1(step), np.log1p(step / distances))
-        error = residual - local.residual - apply(local.jacobian, own)
-        errors = column_norms(error[..., None] - local.jacobian * (other - own)[:, None])
-        errors = np.nan_to_num(errors, nan=np.inf)
-        best = np.arange(step.shape[1]) == errors.argmin(-1)[:, None]
-        # Over a short step both are straight, and the error is noise.
-        long = np.abs(other - own) > 0.05 * np.abs(own)
-        halved = errors < np.linalg.norm(error, axis=-1, keepdims=True) / 2
-        return np.asarray(state.by_factors ^ (best & long & halved))
-
     def _switched(self, state: State, by_factors: np.ndarray) -> State:
-        """`state` in other coordinates."""
+        """`state` in other coordinates. A first move by factors is at most tenfold."""
         if not (changed := by_factors != state.by_factors).any():
             return state
         new = state._replace(by_factors=by_factors)
         return new._replace(
-            scale=state.scale * np.abs(self._units(new) / self._units(state)),
-            longest=np.where(changed, np.where(by_factors, _FACTOR, np.inf), state.longest),
+            scale=state.scale
+            * np.abs(self._coordinates(new).units / self._coordinates(state).units),
+            longest=np.where(changed, np.where(by_factors, np.log(10), np.inf), state.longest),
             fading=state.fading * ~changed,
             secant=state.secant * ~changed.any(-1)[:, None, None],
         )
+
+
+def _trust(
+    state: State, trial: _Trial, accepted: np.ndarray, loss: np.ndarray
+) -> dict[str, np.ndarray]:
+    """How far to trust the next step, after a `trial` that cost each parameter this `loss`."""
+    length, sizes = _length(state, trial.step), np.abs(trial.step)
+    grown = np.maximum(state.radius * np.where(trial.damped, 2, 1), 2 * length)
+    radius = np.where(trial.ratio > 0.75, grown, state.radius)
+    back = np.clip(1 / (2 - np.minimum(trial.ratio, 0)), 0.25, 0.5)  # to the foot of a parabola
+    radius = np.where((trial.ratio < 0.25) | ~accepted, back * np.minimum(length, radius), radius)
+    shorter = sizes * np.maximum(_COLLAPSE / 2 / loss, 0.03)
+    longer = np.maximum(state.longest, 3 * sizes * accepted[:, None])
+    longest = np.where((loss > _COLLAPSE / 2) & (sizes > 0), shorter, longer)
+    # A parameter may have lost its effect through another's move, and must not be stuck for it.
+    least = 1e-3 * np.minimum(radius, length)[:, None] * linalg.reciprocal(state.scale)
+    fading = np.where((loss > _COLLAPSE / 6) & (sizes > 0), np.sign(trial.step), state.fading)
+    return {"radius": radius, "longest": np.fmax(longest, least), "fading": fading}
 
 
 def select(mask: np.ndarray, first: PyTree, second: PyTree) -> PyTree:
@@ -413,14 +371,6 @@ def _unhurried(
         waits = held.any(-1) & (gain(other) > least)
         step, limits = select(waits, (other, narrower), (step, limits))
     return step
-
-
-def _curvature(step: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    return np.asarray((step * apply(matrix, step)).sum(-1) / 2)
-
-
-def _rescaled(local: Local, units: np.ndarray) -> Local:
-    return local._replace(jacobian=local.jacobian * units[:, None, :])
 
 
 def _fall(residual: np.ndarray, change: np.ndarray) -> np.ndarray:

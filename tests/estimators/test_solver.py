@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 from scipy.special import expit
-from support import probit_frame
+from support import linear_frame, probit_frame
 
 import jaxii
 from benchmarks import hard_starts
@@ -170,3 +170,12 @@ def test_a_parameter_on_its_bound_counts_as_held():
         fit = jaxii.estimate(model, targets)
     np.testing.assert_allclose(fit.statistics()["t"], [-1, 2.2 * 2**0.5, -2.2 * 2**0.5], rtol=1e-4)
     assert (fit.j_test().statistic, fit.j_test().df) == (pytest.approx(10.68, rel=1e-4), 2)
+
+
+def test_the_multistart_finds_both_signs_of_a_square_under_snlls():
+    model = jaxii.Model(lambda p, e, d, s: {"y": p["b"] ** 2 * d["x"]}, None, {"b": 1.0})
+    frame = linear_frame()
+    root = np.sqrt(frame.x @ frame.y / (frame.x @ frame.x))
+    optima = jaxii.snlls(model, frame).multistart([{"b": -3.0}, {"b": 0.5}, {"b": -0.1}])
+    found = optima.sort_values("b")[["b", "starts"]]
+    np.testing.assert_allclose(found, [[-root, 2], [root, 1]], rtol=1e-6)

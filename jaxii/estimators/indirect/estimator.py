@@ -1,7 +1,7 @@
 """Indirect inference as an estimator: on one data set, or on many in one compiled call."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Self, cast
 
 import equinox as eqx
@@ -12,7 +12,16 @@ from jaxii._backend.progress import Bar
 from jaxii._backend.random.keys import Seed
 from jaxii.estimators import record
 from jaxii.estimators.base import Estimator, Fit, Setup
-from jaxii.estimators.indirect import batching, design, learning, optimizers, preflight, report, run
+from jaxii.estimators.indirect import (
+    batching,
+    design,
+    learning,
+    optimizers,
+    preflight,
+    report,
+    run,
+    search,
+)
 from jaxii.estimators.indirect.choose import choose
 from jaxii.estimators.indirect.criterion import Criterion, streams
 from jaxii.estimators.indirect.design import Design
@@ -26,6 +35,7 @@ from jaxii.estimators.record import Replication
 from jaxii.frames.reader import Traced
 from jaxii.frames.table import Table
 from jaxii.model import AbstractModel
+from jaxii.solvers.multistart import Optimum
 from jaxii.solvers.quadratic import Local
 
 _WILD_STEP = 2.0  # standard errors
@@ -94,6 +104,13 @@ class IndirectSetup(Design):
             return criterion
         weighted = criterion.with_weights(self.ending.variance)
         return dataclasses.replace(weighted, shift=self.ending.shift)
+
+    def descent(self, seed: Seed) -> Callable[[np.ndarray, bool], Optimum]:
+        # Only the last early stage is run: a very wide λ would merge the optima that are sought.
+        criterion = self.criterion(seed)
+        *early, last = (dataclasses.replace(stage, steps=None) for stage in self.plan.stages[-2:])
+        criteria = [*map(criterion.at, early), dataclasses.replace(criterion, stage=last)]
+        return lambda start, far: search.descend(criteria if far else criteria[-1:], start)
 
     def trained(self, seed: Seed) -> Self:
         """The same with its score learned, if that is still to be done.

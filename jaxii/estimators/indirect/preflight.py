@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from jaxii._backend import compiling
 from jaxii.errors import DataError, IdentificationError, ModelError, OptionError, listing
-from jaxii.estimators.indirect import dependence, search
+from jaxii.estimators.indirect import dependence
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.indirect.evaluate.autodiff import Binding
@@ -18,6 +18,7 @@ from jaxii.frames.table import check_binary
 from jaxii.model import STATISTICS
 from jaxii.numerics import linalg
 from jaxii.simulation.simulator import Simulator
+from jaxii.solvers.multistart import shrunk
 
 NO_FORWARD_MODE = (
     "The simulator calls a jax.custom_vjp function, which has no forward-mode derivative. Give it "
@@ -92,7 +93,7 @@ def check_start(criterion: Criterion) -> None:
     # every choice is certain.
     wide = criterion.at(dataclasses.replace(stage, smoothing=1.0))
     nudged = (_nudged(design, start, 0.5, seed) for seed in range(3))
-    for point in itertools.chain(nudged, search.shrunk(design.space, start)[2::3]):
+    for point in itertools.chain(nudged, shrunk(design.space, start)[2::3]):
         if not idle.any():
             return
         idle &= ~linalg.zeroed(wide.local(point[None]).detail.jacobian[0]).any(0)
