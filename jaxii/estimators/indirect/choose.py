@@ -176,7 +176,7 @@ def _is_biased(trial: _Trial) -> bool:
     ours = design.estimator.chooses_smoothing and not plan.extrapolate
     if not (design.smoothed and ours and plan.stages[-1].steps is None):
         return False
-    shift = run.smoothing_shift(trial.criterion, trial.point)
+    shift = run.smoothing_shift(trial.criterion, trial.point, trial.binding)
     bias = np.abs(linalg.apply(trial.match.sensitivity, shift) / trial.match.errors).max()
     return bool(bias > thresholds.BIAS)
 

@@ -83,7 +83,8 @@ def _measured(fits: Estimate) -> Match:
     criterion, design, match = fits.criterion, fits.criterion.design, fits.match.pick(0)
     point, binding = fits.point - fits.solution.step, fits.solution.local.detail
     if design.smoothed and not design.plan.debias:
-        match = dataclasses.replace(match, smoothing_shift=run.smoothing_shift(criterion, point)[0])
+        shift = run.smoothing_shift(criterion, point, binding)
+        match = dataclasses.replace(match, smoothing_shift=shift[0])
     if not (design.structural.traits.random and np.isfinite(fits.gap[0])):
         return match
     count = run.jacobian_count(criterion)

@@ -121,7 +121,8 @@ def finish(pilot: Pilot) -> Estimate:
         pilot = _with_model_weights(pilot)
     criterion = pilot.criterion
     if criterion.plan.debias:
-        shift = linalg.zeroed(smoothing_shift(criterion, pilot.point))
+        first = criterion.local(pilot.point).detail  # The descent will begin with it too.
+        shift = linalg.zeroed(smoothing_shift(criterion, pilot.point, first))
         criterion = dataclasses.replace(criterion, shift=shift)
     found = descend(criterion, pilot.point, pilot.near)
     point, last = found.point, found.local.detail
@@ -142,12 +143,12 @@ def finish(pilot: Pilot) -> Estimate:
     return Estimate(criterion, pilot, found, met & alive, gap, objective, whole, degrees, loadings)
 
 
-def smoothing_shift(criterion: Criterion, point: np.ndarray) -> np.ndarray:
-    """How far smoothing moves the statistics, at a point that the last stage evaluates anyway."""
-    stage, pooled = criterion.stage, criterion.plan.pooled
-    few = stage.simulations if pooled else min(stage.simulations, FEW)
+def smoothing_shift(criterion: Criterion, point: np.ndarray, smoothed: Binding) -> np.ndarray:
+    """How far smoothing moves the statistics at `point`, from a few exact simulations there."""
+    count, pooled = criterion.stage.simulations, criterion.plan.pooled
+    few = count if pooled else min(count, FEW)
     exact = criterion.evaluator.autodiff(point, 0.0, few, pooled).each
-    return defined_mean(criterion.local(point).detail.each[:, :few] - exact, 0.75)
+    return defined_mean(smoothed.each[:, :few] - exact, 0.75)
 
 
 def jacobian_count(criterion: Criterion) -> int:

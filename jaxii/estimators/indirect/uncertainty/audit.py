@@ -64,7 +64,8 @@ def audit(criterion: Criterion, point: np.ndarray, match: Match, each: np.ndarra
         true = covariance.spread(each)
     if _is_degenerate(true, match):
         return Audit(degenerate=True)
-    model = dataclasses.replace(match, omega=true)
+    # Weights from the spread itself would flatter it, so the estimates are taken under these.
+    model = dataclasses.replace(match, omega=formulas.mean(0))
     if design.two_step and design.plan.weighting == "optimal":
         model = dataclasses.replace(model, factor=model.whitener)
     sizes = _sizes(model, formulas)
@@ -89,14 +90,19 @@ def _sizes(model: Match, covariances: np.ndarray) -> np.ndarray:
 
 
 def _bias(design: Design, model: Match, formulas: np.ndarray, each: np.ndarray) -> str:
-    """How the `formulas` miss the spread of `each`, which is the `model`'s Ω, if they do."""
-    miss = _sizes(model, formulas.mean(0)) - _sizes(model, model.omega)
+    """How the `formulas`, whose mean is the `model`'s Ω, miss the spread of `each`, if they do."""
+    spread = covariance.spread(each)
+    miss = _sizes(model, model.omega) - _sizes(model, spread)
     squares = np.square((each - each.mean(0)) @ model.sensitivity.T)
     noise = squares.var(0) / squares.mean(0) ** 2 / len(squares)
     error = np.sqrt(np.append(noise, noise.max()) + _sizes(model, formulas).var(0) / len(formulas))
     # The formula is taken at the data's statistics. If the model misses those, it strays for that
     # reason alone, and only a gross error tells against it.
-    matters = np.log(2) if _is_rejected(model) else thresholds.NEGLIGIBLE
+    matters = (
+        np.log(2)
+        if _is_rejected(dataclasses.replace(model, omega=spread))
+        else thresholds.NEGLIGIBLE
+    )
     least = np.maximum(thresholds.BIASED * error, matters)
     worst = np.argmax(np.nan_to_num(np.abs(miss) / least))
     name = [*map(repr, design.space.free_labels), "the statistics"][worst]
