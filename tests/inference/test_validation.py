@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from support import LINE, LINEAR, PARABOLA, linear_frame, normal
+from support import LINE, LINEAR, PARABOLA, linear_frame, normal, rate_is
 
 import jaxii
 from benchmarks import coverage, dynamic_coverage
@@ -255,3 +255,9 @@ def test_a_means_test_allows_for_the_error_in_the_persistence():
     freedom = 2 / (2 * np.log1p(table.se["rho"] / (1 - table.estimate["rho"]))) ** 2
     tails = [2 * stats.t.sf(table.z["mean"], share * freedom) for share in (1.2, 0.8)]
     assert tails[0] < table.pvalue["mean"] < tails[1]
+
+
+@pytest.mark.slow
+def test_j_has_its_size_although_the_first_estimate_is_biased():
+    _, size, failed = coverage.study(DESIGNS["36 covariances"], 150)
+    assert rate_is(size, 0.05, 150) and not failed

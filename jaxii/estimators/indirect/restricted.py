@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.descent import accepted_gap
+from jaxii.estimators.indirect.uncertainty import simulation
 from jaxii.estimators.indirect.uncertainty.sandwich import Variance
 from jaxii.inference.match import Match
 from jaxii.numerics import linalg
@@ -52,7 +53,8 @@ class Restricted:
         models = design.plan.weights != "data" and design.plan.j_test == "simulation"
         own = models and design.plan.covariance == "sandwich" and not self.space.errors.any()
         variance = Variance(match.omega[None], match.simulation_noise[None], match.kept[None])
-        self.criterion = criterion.with_weights(criterion.variance if own else variance, "optimal")
+        variance = simulation.spread(criterion, point[None], variance) if own else variance
+        self.criterion = criterion.with_weights(variance, "optimal")
         if design.differences:  # The fit's Jacobian, which was dear, serves throughout.
             stencil = near.detail.stencil._replace(holds=np.inf)
             near = near._replace(detail=near.detail._replace(stencil=stencil))

@@ -191,10 +191,9 @@ def _uncertainty(criterion: Criterion, found: Solution, binding: Binding) -> tup
     """The estimator linearised, with the plan's covariance and its J test."""
     plan, point = criterion.plan, found.point
     variance = true = criterion.sandwich.at(point, criterion.stage)
-    if plan.covariance != "sandwich":
+    # The weights' samples will not do for J: they are from a first estimate, which may be biased.
+    if plan.covariance != "sandwich" or plan.j_test in ("simulation", "scaled"):
         true = simulation.spread(criterion, point, variance)
-    elif plan.j_test in ("simulation", "scaled"):
-        true = criterion.variance
     if plan.covariance == "corrected":
         variance = simulation.corrected(criterion, point, variance, true)
     elif plan.covariance == "simulation":
