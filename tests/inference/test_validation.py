@@ -261,3 +261,23 @@ def test_a_means_test_allows_for_the_error_in_the_persistence():
 def test_j_has_its_size_although_the_first_estimate_is_biased():
     _, size, failed = coverage.study(DESIGNS["36 covariances"], 150)
     assert rate_is(size, 0.05, 150) and not failed
+
+
+def test_a_large_shared_shock_is_not_taken_for_a_lost_model():
+    """By the sandwich, which omits the shock, these data are far beyond the model."""
+
+    def draw(key, data):
+        own, shared = jax.random.split(key)
+        return jax.random.normal(own, (2, *data.shape)), jax.random.normal(shared, (2, 1))
+
+    def simulate(params, draws, data, smooth):
+        both = params["mean"] + draws[0] + 0.5 * draws[1]
+        return {"y": both[0], "z": both[1]}
+
+    model, rows = jaxii.Model(simulate, draw, {"mean": 0.0}), 2000
+    noise = np.random.default_rng(0).normal(size=(2, rows))
+    frame = {"y": 1.5 + noise[0], "z": 0.5 + noise[1]}
+    means = jaxii.Moments(lambda d: {"y": d["y"], "z": d["z"]})
+    fit = jaxii.estimate(model, frame, means)
+    assert fit.se["mean"] == pytest.approx(np.sqrt((0.25 + 1 / rows) / 2), rel=0.12)
+    assert fit.j_test().pvalue > 0.05

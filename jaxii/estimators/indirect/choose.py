@@ -181,12 +181,23 @@ def _is_biased(trial: _Trial) -> bool:
     return bool(bias > thresholds.BIAS)
 
 
+def _is_astray(trial: _Trial) -> bool:
+    """Whether the model is too far from the data for its simulations to say anything of them."""
+    match = trial.match
+    if trial.in_study or not is_lost(trial.design, match):
+        return False
+    # The sandwich leaves out a shock that units share, and so takes a large one for a misfit.
+    spread = trial.binding.each[0].var(0)
+    near = np.square(match.observed - match.simulated) < thresholds.FAR * spread
+    return not (trial.design.pools_units and near.all())
+
+
 def _covariance(trial: _Trial) -> Plan:
     """The model's covariance and weights, where the data's fail on simulations."""
     criterion, design, plan = trial.criterion, trial.design, trial.design.plan
     traits = design.structural.traits
     chosen = design.estimator.covariance is not None or design.data.targets is not None
-    if chosen or not (traits.random or traits.weighted) or is_lost(design, trial.match):
+    if chosen or not (traits.random or traits.weighted) or _is_astray(trial):
         return plan
     found = audit.audit(criterion, trial.point, trial.match, trial.binding.each[0])
     if found is None:
