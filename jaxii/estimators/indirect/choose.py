@@ -63,9 +63,13 @@ def choose(criterion: Criterion, truth: np.ndarray | None = None) -> Pilot:
 
 def is_lost(design: Design, match: Match) -> bool:
     """Whether the misfit is beyond any sampling error, and large even for one observation."""
-    misfit = np.square(linalg.apply(match.whitener, match.observed - match.simulated)).sum()
     least = thresholds.FAR * (match.kept.sum() + 10), thresholds.FAR_FOR_A_UNIT * design.groups
-    return bool(misfit > max(least))
+    return bool(_misfit(match) > max(least))
+
+
+def _misfit(match: Match) -> float:
+    """The χ² of one data set's gaps as they stand, with none absorbed by the parameters."""
+    return float(np.square(linalg.apply(match.whitener, match.observed - match.simulated)).sum())
 
 
 def _tried(pilot: Pilot, truth: np.ndarray | None) -> _Trial:
@@ -101,8 +105,7 @@ def _search(trial: _Trial) -> Plan:
         return plan
     if trial.in_study:
         match = _tried(trial.pilot, None).match
-    misfit = np.square(match.whitener[0] @ (match.observed - match.simulated)[0]).sum()
-    rejected = chi_square_tail(misfit, match.kept.sum()) < thresholds.REJECTED
+    rejected = chi_square_tail(_misfit(match), match.kept.sum()) < thresholds.REJECTED
     stuck = match.flat.any() or (trial.pilot.descents and trial.pilot.descents[0].gap[0] > 3)
     if is_lost(design, match) or (rejected and stuck):
         reason = "From the start values alone, the descent ended far from the data."
