@@ -28,7 +28,17 @@ def on_import() -> None:
 
 def rewrites() -> bool:
     """Whether traced code may be rewritten for speed. It is read afresh for every fit."""
-    return os.environ.get(SWITCH, "1").strip().lower() not in ("0", "false", "no", "off")
+    return _switch(SWITCH) is not False
+
+
+def whole_fits() -> bool | None:
+    """Whether the user wants a study's fits compiled whole, or None if that is left to jaxii."""
+    return _switch("JAXII_WHOLE_FITS")
+
+
+def _switch(name: str) -> bool | None:
+    word = os.environ.get(name, "").strip().lower()
+    return word not in ("0", "false", "no", "off") if word else None
 
 
 def on_cpu() -> bool:

@@ -118,11 +118,15 @@ class Region:
             columns.append(change / (ahead - behind).sum(-1, keepdims=True))
         return linalg.zeroed(np.stack(columns, -1))
 
+    @np.errstate(all="ignore")
+    def within_bounds(self, points: np.ndarray, steps: np.ndarray, most: float) -> np.ndarray:
+        """`share` for the bounds alone, which takes stacks of points and can be traced."""
+        room = most * xp.abs(xp.where(steps > 0, self.upper, self.lower) - points) / xp.abs(steps)
+        return xp.fmin(room, 1.0).min(-1, initial=1.0)  # type: ignore[no-any-return]
+
     def share(self, point: np.ndarray, step: np.ndarray, most: float = 0.9) -> float:
         """As much of `step` as goes no more than `most` of the way to any limit."""
-        with np.errstate(all="ignore"):
-            room = most * np.abs(np.where(step > 0, self.upper, self.lower) - point) / np.abs(step)
-        share, least = float(np.fmin.reduce(room, initial=1.0)), (1 - most) * self.slack(point)
+        share, least = float(self.within_bounds(point, step, most)), (1 - most) * self.slack(point)
         for _ in range(100):
             if (self.slack(point + share * step) > least).all():
                 return share

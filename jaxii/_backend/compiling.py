@@ -20,6 +20,7 @@ from jaxii import _settings as settings
 from jaxii._backend import memory, parallel, traffic
 from jaxii._backend.rewriting import vectorising
 from jaxii.errors import Error, ModelError
+from jaxii.numerics.arrays import xp
 
 Tree = TypeVar("Tree")
 Structure = tuple[jax.tree_util.PyTreeDef, tuple[tuple[type, object] | None, ...]]
@@ -89,14 +90,14 @@ def stack(trees: Sequence[Tree]) -> Tree:
 def repeat(tree: Tree, count: int) -> Tree:
     """A stack of `count` copies of a pytree, which takes no more memory than one."""
     leaves, structure = split(tree)
-    arrays = [np.asarray(array)[None] for array in leaves]
+    arrays = [xp.asarray(array)[None] for array in leaves]
     if count > 1:
         arrays = [np.broadcast_to(array, (count, *array.shape[1:])) for array in arrays]
     return join(arrays, structure)
 
 
-def pick(stacked: Tree, index: int) -> Tree:
-    """One pytree out of a stack."""
+def pick(stacked: Tree, index: int | slice | np.ndarray) -> Tree:
+    """One pytree out of a stack, or a smaller stack."""
     arrays, structure = split(stacked)
     return join([array[index] for array in arrays], structure)
 

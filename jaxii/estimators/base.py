@@ -19,7 +19,7 @@ from jaxii.estimators.record import Record, Replication, attempt
 from jaxii.frames.reader import Reader, Traced
 from jaxii.frames.table import Table
 from jaxii.model import AbstractModel, Model
-from jaxii.params import Values
+from jaxii.params import Params, Values
 from jaxii.simulation.external import ExternalModel
 from jaxii.simulation.structural import StructuralModel
 from jaxii.simulation.witnesses import Witnesses
@@ -132,6 +132,10 @@ class Setup(abc.ABC):
         self.fit(seed)
         return self
 
+    def repeated(self, count: int, whole: bool | None) -> Self:
+        """The same for `count` data sets, with fits compiled `whole`. None leaves that to it."""
+        return self
+
     def capacity(self, asked: int | None) -> int:
         """How many data sets it takes at once, if the user `asked` for so many."""
         return 1
@@ -148,9 +152,7 @@ class Setup(abc.ABC):
         """Whether it has `fit_outcomes`, which spares setting up each data set."""
         return False
 
-    def fit_outcomes(
-        self, outcomes: dict[str, np.ndarray], seeds: Sequence[Seed]
-    ) -> Iterator[Replication]:
+    def fit_outcomes(self, outcomes: Params, seeds: Sequence[Seed]) -> Iterator[Replication]:
         """Estimate with these covariates and each of a stack of `outcomes`."""
         raise NotImplementedError
 

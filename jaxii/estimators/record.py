@@ -151,8 +151,14 @@ def full_errors(layout: Layout, covariance: np.ndarray) -> np.ndarray:
 
 def full_freedom(layout: Layout, freedom: np.ndarray) -> np.ndarray | None:
     """`Record.freedom`, from that of the free parameters."""
+    return each_freedom(layout, freedom[None])[0]
+
+
+def each_freedom(layout: Layout, freedom: np.ndarray) -> list[np.ndarray | None]:
+    """The same for each of a stack of fits."""
     few = np.where(freedom < FEW_DEGREES, freedom, np.inf)
-    return least_freedom(layout.expansion, few) if np.isfinite(few).any() else None
+    rows, matters = least_freedom(layout.expansion, few[:, None]), np.isfinite(few).sum(-1)
+    return [row if matters[place] else None for place, row in enumerate(rows)]
 
 
 def history(space: Space, descents: Sequence[Solution]) -> np.ndarray:

@@ -84,14 +84,14 @@ def smoothed(influence: np.ndarray, covariance: Covariance) -> np.ndarray:
 def log_variances(directions: np.ndarray, covariances: np.ndarray) -> np.ndarray:
     """The log variance along each row of `directions`."""
     with np.errstate(all="ignore"):
-        return np.log(linalg.diagonal(linalg.sandwich(directions, covariances)))
+        return xp.log(linalg.diagonal(linalg.sandwich(directions, covariances)))
 
 
 def log_variance_noise(influence: np.ndarray, groups: int) -> np.ndarray:
     """The sampling variance of the log of each row's sum of squares, and at least normal data's."""
-    squares = np.square(influence)
+    squares = xp.square(influence)
     shares = squares * linalg.reciprocal(squares.sum(-1, keepdims=True))
-    return np.maximum(np.square(shares).sum(-1) - 1 / groups, 2 / groups)
+    return xp.maximum(xp.square(shares).sum(-1) - 1 / groups, 2 / groups)
 
 
 def kernel(kind: str, distance: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from jaxii import _settings as settings
 from jaxii._backend import compiling, parallel
 from jaxii._backend.frozen import ChangedError
 from jaxii._backend.random import keys
@@ -37,6 +38,8 @@ class Experiment:
         template: A fit's setup, from which to take the form of the auxiliary model.
         candidates: The data sets on which to check the design, until one passes.
         traced: The user's functions as they were at the start. All data sets get these.
+        count: How many data sets are wanted.
+        whole: Whether to compile each fit whole, or None to choose by `count` and the device.
     """
 
     estimator: Estimator
@@ -48,6 +51,8 @@ class Experiment:
     template: Setup | None = None
     candidates: Sequence[int] = range(_TRIES)
     traced: Traced = dataclasses.field(default_factory=list)
+    count: int = 0
+    whole: bool | None = dataclasses.field(default_factory=settings.whole_fits)
 
     @classmethod
     def from_fit(cls, fit: Fit, seed: int, **more: object) -> "Experiment":
@@ -110,10 +115,10 @@ class Experiment:
                 return number, setup
         raise errors[0]
 
-    @property
+    @functools.cached_property
     def first(self) -> Setup:
-        """The setup that the others follow."""
-        return self.checked[1]
+        """The setup that the others follow. A worker makes its own, to suit its device."""
+        return self.checked[1].repeated(self.count, self.whole)
 
     def true_values(self) -> dict[str, float]:
         """The truth for each parameter that the estimator reports."""
@@ -147,7 +152,7 @@ class Experiment:
         streams = keys.streams([(self.seed, number) for number in padded], Purpose.DATA)
         outcomes = generate(streams, np.tile(point, (len(padded), 1)))
         seeds = [self.estimator.seed_of(self.seed, number) for number in padded]
-        return self.first.fit_outcomes({k: np.asarray(v) for k, v in outcomes.items()}, seeds)
+        return self.first.fit_outcomes(outcomes, seeds)
 
     def one_by_one(self, numbers: Sequence[int]) -> list[Replication]:
         """`replications`, from a frame for each data set."""

@@ -26,7 +26,8 @@ def run(
     title: str,
 ) -> tuple[list[Cell], list[Done]]:
     """The cells of a `grid` of labelled experiments, and each one's first `replications`."""
-    count, experiments = executors.check_replications(replications, len(grid)), [e for _, e in grid]
+    count = executors.check_replications(replications, len(grid))
+    experiments = [dataclasses.replace(experiment, count=count) for _, experiment in grid]
     earlier = None if path is None else Store.existing(path)
     if earlier is not None and len(earlier.cells) == len(grid):
         experiments = list(map(_led_as_before, experiments, earlier.cells))
@@ -93,6 +94,11 @@ def _check_witnesses(store: Store, experiments: Sequence[Experiment]) -> None:
         known = VERSION, "0.1.0" if planned else None
         sound = [n for n in sorted(done) if not done[n].failure and done[n].release in known]
         # One that agrees is enough: on a rough criterion, rounding can send a fit elsewhere.
-        again = (agree(done[n], experiment.run([n])[n]) for n in sound[:_WITNESSES])
+        # So can the solver, which depends on the device and the size of the study.
+        ways = (dataclasses.replace(experiment, whole=whole) for whole in (False, True) if planned)
+        tries = (
+            (way, n) for way in itertools.chain([experiment], ways) for n in sound[:_WITNESSES]
+        )
+        again = (agree(done[n], way.run([n])[n]) for way, n in tries)
         if sound and not any(again):
             raise store.mismatch([f"the estimates, when replication {sound[0]} is computed again"])

@@ -42,6 +42,11 @@ class Loop:
             return step(0, start)
         return jax.lax.fori_loop(first // size, -(-last // size), step, start)
 
+    def total(self, first: Array, last: Array) -> Array:
+        """The sum of the second of the pair over these simulations."""
+        _, totals, sizes = self.run(first, last, None)
+        return self.finish([total.sum(0) for total in totals], sizes.sum())
+
     def finish(self, totals: list[Array], size: Array) -> Array:
         """The sum over `size` simulations, from their `totals`."""
         means = [total * (1 / jnp.maximum(size, 1)).astype(total.dtype) for total in totals]

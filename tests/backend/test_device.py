@@ -115,7 +115,7 @@ def test_the_kernels_of_a_study_lower_for_cuda_and_multiply_at_full_precision():
         study = jaxii.monte_carlo(PROBIT, truth, covariates(), LINE, **options)
         texts = dict(for_cuda(calls))
     assert study.estimates.notna().all(axis=None)
-    assert {"generate", "observe", "draw", "linearise", "influence"} <= texts.keys()
+    assert {"generate", "fits", "observe", "draw", "linearise", "influence"} <= texts.keys()
     products = re.findall(r"stablehlo.dot_general.*", "".join(texts.values()))
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     assert dict(jax.config.values) == before

@@ -15,6 +15,7 @@ _CPU_BATCH_BYTES = 8 * memory.MIB  # of all data sets' draws
 # Over all its simulations, a small fit gains from being vectorised with others. A medium one does
 # not, but several can share the host's work, for which the cores would otherwise wait.
 _CPU_SMALL_BYTES, _CPU_MEDIUM_BYTES = 16 * memory.MIB, 64 * memory.MIB
+_CPU_CALL_BYTES = 32 * memory.MIB
 _IN_TURN = 5
 
 
@@ -26,6 +27,15 @@ def capacity(design: Design) -> int:
     medium = design.working_bytes * last.simulations < _CPU_MEDIUM_BYTES
     # If the last stage iterates, waiting for the slowest fit costs more than sharing saves.
     return _IN_TURN if medium and last.steps is not None and settings.on_cpu() else 1
+
+
+def whole_capacity(design: Design) -> int:
+    """The same for fits that are compiled whole, each of which holds its own draws."""
+    simulations, traits = design.plan.stages[-1].simulations, design.structural.traits
+    if settings.on_cpu():  # They go in turn, and a call should end soon enough for Ctrl-C.
+        return int(np.clip(_CPU_CALL_BYTES // (design.working_bytes * simulations), 1, _MOST // 2))
+    each = design.working_bytes * design.vectorised + traits.draw_bytes * simulations
+    return int(np.clip(memory.limit() / 32 // each, 1, 5 * _MOST))
 
 
 def among(design: Design, count: int) -> Design:

@@ -7,10 +7,9 @@ from typing import NamedTuple, Self, cast
 import equinox as eqx
 import numpy as np
 
-from jaxii._backend import compiling, parallel
+from jaxii._backend import compiling, parallel, traffic
 from jaxii._backend.progress import Bar
 from jaxii._backend.random.keys import Seed
-from jaxii.estimators import record
 from jaxii.estimators.base import Estimator, Fit, Setup
 from jaxii.estimators.indirect import (
     batching,
@@ -18,6 +17,7 @@ from jaxii.estimators.indirect import (
     learning,
     optimizers,
     preflight,
+    replications,
     report,
     run,
     search,
@@ -25,7 +25,7 @@ from jaxii.estimators.indirect import (
 from jaxii.estimators.indirect.choose import choose
 from jaxii.estimators.indirect.criterion import Criterion, streams
 from jaxii.estimators.indirect.design import Design
-from jaxii.estimators.indirect.evaluate import external, failures
+from jaxii.estimators.indirect.evaluate import external
 from jaxii.estimators.indirect.evaluate.autodiff import defined_mean
 from jaxii.estimators.indirect.options import Options
 from jaxii.estimators.indirect.pipeline import Pipeline
@@ -36,10 +36,10 @@ from jaxii.estimators.record import Replication
 from jaxii.frames.reader import Traced
 from jaxii.frames.table import Table
 from jaxii.model import AbstractModel
+from jaxii.params import Params
 from jaxii.solvers.multistart import Optimum
 from jaxii.solvers.quadratic import Local
 
-_WILD_STEP = 2.0  # standard errors
 _IDENTIFYING = ("metric", "weighting", "fixed", "weights", "cluster", "pooled", "extrapolate")
 
 
@@ -72,9 +72,13 @@ class Ending(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class IndirectSetup(Design):
-    """A design that can be fitted. After a fit it has that fit's plan, and its `ending`."""
+    """A design that can be fitted. After a fit it has that fit's plan, and its `ending`.
+
+    It has an `outline` if it leads a study whose fits are compiled whole.
+    """
 
     ending: Ending | None = None
+    outline: replications.Outline | None = None
 
     def fit(self, seed: Seed, bar: Bar | None = None) -> Fit:
         ready, training = learning.prepared(self, seed, Bar() if bar is None else bar)
@@ -150,7 +154,13 @@ class IndirectSetup(Design):
         truth = ready.space.assign(self.estimator.guess).values[ready.space.free]
         return cast(Self, ready._pilot(seed, None, ready.space.interior(truth)).criterion.design)
 
+    def repeated(self, count: int, whole: bool | None) -> Self:
+        wanted = replications.repays_compiling(self, count) if whole is None else whole
+        return dataclasses.replace(self, outline=replications.outline(self)) if wanted else self
+
     def capacity(self, asked: int | None) -> int:
+        if self.outline is not None:
+            return asked or batching.whole_capacity(self)
         options, plan = self.estimator, self.plan
         apart = (
             options.optimizer or options.each or self.devices or plan.search or plan.misspecified
@@ -188,11 +198,8 @@ class IndirectSetup(Design):
         special = self.structural.traits.weighted or self.external or self.data.targets
         return not (special or self.estimator.each)
 
-    def fit_outcomes(
-        self, outcomes: dict[str, np.ndarray], seeds: Sequence[Seed]
-    ) -> Iterator[Replication]:
-        pipelines = compiling.repeat(self.pipeline, len(seeds)).with_outcomes(outcomes)
-        return self._fit_stack(pipelines, seeds)
+    def fit_outcomes(self, outcomes: Params, seeds: Sequence[Seed]) -> Iterator[Replication]:
+        return self._fit_stack(compiling.repeat(self.pipeline, len(seeds)), seeds, outcomes)
 
     def fit_reweighted(self, factors: np.ndarray, seed: Seed) -> Iterator[Replication]:
         weights = np.stack([self.pipeline.simulator.data.weights * own for own in factors])
@@ -227,25 +234,17 @@ class IndirectSetup(Design):
             "auxiliary values": labels.basis @ observed + labels.offset,
         }
 
-    def _fit_stack(self, pipelines: Pipeline, seeds: Sequence[Seed]) -> Iterator[Replication]:
-        """The plan, run on stacked data sets. One that fails is NaN, and spares the others."""
-        space, own = self.space, streams(seeds)
-        pipelines = calibrated.redrawn(pipelines, space, own)
-        criterion = Criterion.of(batching.among(self, len(seeds)), own, pipelines)
-        found = run.run(criterion, np.tile(self.start, (len(seeds), 1)))
-        (statistic, df), lost = found.match.j_statistic(), np.isnan(found.gap)
-        values = space.full(np.where(lost[:, None], np.nan, found.point))
-        errors = record.full_errors(space.layout, found.covariance)
-        # A set number of steps defines the estimator, so only a wild last step counts against it.
-        stopped = bool(criterion.stage.steps) & (found.gap < _WILD_STEP)
-        reasons = record.failure(found.converged | stopped, errors)
-        reasons = np.where(lost, "the statistics are not finite", reasons).tolist()
-        for *parts, reason, degrees in zip(
-            values, errors, statistic.tolist(), df.tolist(), reasons, found.freedom, strict=True
-        ):
-            freedom = record.full_freedom(space.layout, degrees)
-            one = Replication(*parts)._replace(failure=reason, freedom=freedom)
-            yield failures.explained(criterion.evaluator, one)
+    def _fit_stack(
+        self, pipelines: Pipeline, seeds: Sequence[Seed], outcomes: Params | None = None
+    ) -> Iterator[Replication]:
+        """The plan, run on stacked data sets, whose own `outcomes` these may replace."""
+        own = streams(seeds)
+        pipelines = calibrated.redrawn(pipelines, self.space, own)
+        if self.outline is not None:
+            return replications.compiled_whole(self, self.outline, pipelines, own, outcomes)
+        if outcomes is not None:
+            pipelines = pipelines.with_outcomes(traffic.fetch(outcomes))
+        return replications.from_host(self, pipelines, own)
 
 
 def _decisions(plan: Plan) -> dict[str, object]:

@@ -60,7 +60,7 @@ class Pipeline(eqx.Module):
         columns, weights = jax.tree.map(lambda v: v.reshape(-1, *data.shape), jax.vmap(one)(draws))
         return replace(data, columns, weights=weights)
 
-    def with_outcomes(self, outcomes: dict[str, np.ndarray]) -> "Pipeline":
+    def with_outcomes(self, outcomes: Params) -> "Pipeline":
         """A stack of pipelines with other observed outcomes, in the cells that have any."""
         data, columns = self.simulator.data, dict(self.simulator.data.columns)
         for name in outcomes.keys() & columns.keys():
@@ -69,7 +69,7 @@ class Pipeline(eqx.Module):
             columns[name] = xp.where(data.masks[name], values, columns[name])
         return eqx.tree_at(lambda pipeline: pipeline.simulator.data.columns, self, columns)
 
-    def with_sampled(self, outcomes: dict[str, np.ndarray]) -> "Pipeline":
+    def with_sampled(self, outcomes: Params) -> "Pipeline":
         """`with_outcomes` for a model whose weights select rows, and leave the others NaN."""
         data, weights = self.simulator.data, self.simulator.data.weights
         for name in outcomes.keys() & data.columns.keys() - dict(data.gates).keys():
@@ -132,6 +132,20 @@ class Pipeline(eqx.Module):
         done = jax.lax.fori_loop(0, groups // stride, block, empty)
         return jnp.concatenate(done, 2).reshape(-1, 1 + directions, len(beta))
 
+    def total(
+        self, beta: Vector, point: Array, solved: Solved, draws: PyTree, count: Array, size: int
+    ) -> Float[Array, "1+parameters statistics"]:
+        """The sum of what `linearise` gives, whose linear last steps are then taken only once."""
+
+        def one(draw: PyTree) -> tuple[None, Array]:
+            def statistics(params: Params) -> Vector:
+                return self.statistics(params, beta, point[-1], draw, False)
+
+            value, slopes = self.simulator.derivatives(statistics, point[:-1], solved)
+            return None, jnp.concatenate([value[None], slopes])
+
+        return Loop(one, draws, size).total(jnp.array(0), count)
+
     def influence(
         self,
         beta: Vector,
@@ -165,7 +179,4 @@ class Pipeline(eqx.Module):
                 influence += jnp.tensordot(slope, effects[name], slope.ndim - 1)
             return None, influence
 
-        loop = Loop(one, draws, vectorised)
-        _, totals, sizes = loop.run(first, last, None)
-        summed = loop.finish([total.sum(0) for total in totals], sizes.sum())
-        return clustered(summed, self.clusters)
+        return clustered(Loop(one, draws, vectorised).total(first, last), self.clusters)

@@ -197,7 +197,7 @@ def _jacobian(criterion: Criterion, found: Solution) -> np.ndarray:
     evaluator, stage, count = criterion.evaluator, criterion.stage, jacobian_count(criterion)
     wider = criterion.plan.slope_smoothing
     if wider or (count > stage.simulations and not criterion.design.sparing):
-        return evaluator.autodiff(found.point, wider or stage.smoothing, count).jacobian
+        return evaluator.jacobian(found.point, wider or stage.smoothing, count)
     jacobian, long = found.local.detail.jacobian, found.step.any(-1) & (found.gap > 1)
     if criterion.design.differences or not (stage.steps and possibly(long)):
         return xp.asarray(jacobian)
@@ -205,7 +205,7 @@ def _jacobian(criterion: Criterion, found: Solution) -> np.ndarray:
     # the step, and with little noise if they are smoothed widely.
     few, wide = min(count, FEW // 2), max(stage.smoothing, 0.1)
     ends = found.point - found.step, found.point
-    before, after = (evaluator.autodiff(end, wide, few).jacobian for end in ends)
+    before, after = (evaluator.jacobian(end, wide, few) for end in ends)
     return xp.asarray(jacobian + xp.where(long[:, None, None], after - before, 0))
 
 

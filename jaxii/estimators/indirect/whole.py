@@ -15,7 +15,7 @@ from jaxii._backend import compiling
 from jaxii._backend.random import keys
 from jaxii.errors import DataError, OptionError, listing
 from jaxii.estimators import record
-from jaxii.estimators.indirect import run
+from jaxii.estimators.indirect import replications
 from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.estimators.indirect.design import Design
 from jaxii.estimators.indirect.evaluate.whole import Whole
@@ -126,21 +126,17 @@ def _generate(design: Design, pipelines: Pipeline, vector: Numbers, stream: Numb
 
 @settings.numpy_rules()
 def _solve(design: Design, pipelines: Pipeline, outcomes: Params | None, stream: Numbers) -> Solved:
+    pipeline, space = compiling.pick(pipelines, 0), design.space
     if outcomes is not None and design.data.targets is not None:
         values = jnp.stack([outcomes[name] for name in design.names])
-        pipelines = eqx.tree_at(lambda p: p.auxiliary.values, pipelines, values[None])
-    elif outcomes is not None:
-        swap = (
-            pipelines.with_sampled if design.structural.traits.weighted else pipelines.with_outcomes
-        )
-        pipelines = swap(jax.tree.map(lambda values: values[None], outcomes))
-    criterion, space = Criterion.of(design, stream[None], pipelines), design.space
-    found = run.run(criterion, design.start[None])
-    point = jnp.where(jnp.isnan(found.gap[0]), jnp.nan, found.point[0])
-    errors = record.full_errors(space.layout, found.match.covariance[0])
+        pipeline, outcomes = eqx.tree_at(lambda p: p.auxiliary.values, pipeline, values), None
+    elif outcomes is not None and design.structural.traits.weighted:
+        pipeline, outcomes = pipeline.with_sampled(outcomes), None
+    ends = replications.whole(design, pipeline, outcomes, stream, jnp.asarray(design.start))
+    errors = record.full_errors(space.layout, ends.covariance) + 0 * ends.point[0]
     return Solved(
-        space.layout.merge(point, space.values),
-        space.layout.unpack(jnp.where(space.layout.estimated, errors + 0 * point[0], space.errors)),
-        found.match.j_statistic()[0][0],
-        found.converged[0] & ~criterion.sandwich.constant.any(),
+        space.layout.merge(ends.point, space.values),
+        space.layout.unpack(jnp.where(space.layout.estimated, errors, space.errors)),
+        ends.j,
+        ends.converged,
     )

@@ -197,6 +197,10 @@ class Evaluator:
         """The first `count` simulations' statistics and Jacobian and, if `singly`, each one's."""
         return self._remembered(free, smoothing, count, pooled, singly, True)
 
+    def jacobian(self, free: np.ndarray, smoothing: float, count: int) -> np.ndarray:
+        """That of `autodiff`, where no more is wanted."""
+        return self.autodiff(free, smoothing, count).jacobian
+
     def _remembered(
         self,
         free: np.ndarray,

@@ -44,6 +44,8 @@ class Whole(Evaluator):
     def linearise(
         self, free: Numbers, stage: Stage, whitener: Numbers, near: Binding | None, last: bool
     ) -> Binding:
+        if not self._wants_each(stage):
+            return self._mean(free, stage.smoothing, stage.simulations)
         if not self.design.differences:
             return super().linearise(free, stage, whitener, near, last)
         point, size, pooled = free[0], free.shape[1], self.design.plan.pooled
@@ -71,6 +73,7 @@ class Whole(Evaluator):
     def blank(self, stage: Stage) -> Binding:
         """A binding of zeros, with the shapes of a `stage`'s."""
         size, count = len(self._beta), 1 if self.design.plan.pooled else stage.simulations
+        count *= self._wants_each(stage)
         shapes = (1, size), (1, size, len(self.design.space.free)), (1, count, size)
         return Binding(*map(np.zeros, shapes))
 
@@ -104,6 +107,20 @@ class Whole(Evaluator):
             rows = jnp.concatenate(self._parts(block, range(count)))[:count]
         return Binding(rows[:, 0].mean(0)[None], rows[:, 1:].mean(0).T[None], rows[None, :, 0])
 
+    def _mean(self, free: Numbers, smoothing: float, count: int) -> Binding:
+        """A binding without each simulation's statistics, which can cost more than their mean."""
+        request = self._beta, jnp.append(free[0], smoothing), self._solved_at(free, True)
+        total = functools.partial(self._pipeline.total, *request)
+        rows = self._parts(total, range(count)).sum(0) / count
+        return Binding(rows[None, 0], rows[1:].T[None], rows[None, :0])
+
+    def jacobian(self, free: Numbers, smoothing: float, count: int) -> Numbers:
+        return self._mean(free, smoothing, count).jacobian
+
+    def _wants_each(self, stage: Stage) -> bool:
+        plan = self.design.plan
+        return bool(self.design.differences or plan.pooled or plan.debias or stage.steps)
+
     def _solved_at(self, free: Numbers, slopes: bool) -> PyTree:
         simulator = self._pipeline.simulator
         return simulator.solution(jnp.asarray(free[0]), slopes) if simulator.solves else ({}, None)
@@ -125,7 +142,10 @@ class Whole(Evaluator):
 
     def _draw(self, first: int | Numbers, count: int) -> PyTree:
         indices = (first + jnp.arange(count)).astype(jnp.uint32)
-        return self._pipeline.simulator.draw(jnp.asarray(self.streams[0]), indices)
+        draw = functools.partial(self._pipeline.simulator.draw, jnp.asarray(self.streams[0]))
+        # Made outside a loop, they would be fused into each of their uses, and made again there.
+        groups = indices.reshape(-1, math.gcd(count, self.design.vectorised, count // 2 or 1))
+        return jax.tree.map(lambda v: v.reshape(count, *v.shape[2:]), jax.lax.map(draw, groups))
 
 
 def _first(leaf: PyTree) -> PyTree:

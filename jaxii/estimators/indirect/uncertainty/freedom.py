@@ -9,6 +9,7 @@ from jaxii.estimators.indirect.criterion import Criterion
 from jaxii.inference import covariance
 from jaxii.inference.match import Match
 from jaxii.numerics import linalg
+from jaxii.numerics.arrays import fold, xp
 
 _FEWEST = 5.0  # Below this, t has far longer tails than the ratio that the delta method stands for.
 
@@ -17,8 +18,8 @@ def of_sandwich(match: Match, influence: np.ndarray, groups: int) -> np.ndarray:
     """From how uneven the squares are that the units add to each variance."""
     own = match.sensitivity @ influence
     # Calibrated parameters and shared shocks add variance that the units do not measure.
-    measured = np.square(own).sum(-1) * groups / max(groups - 1, 1)
-    share = np.minimum(measured / match.errors**2, 1)
+    measured = xp.square(own).sum(-1) * groups / max(groups - 1, 1)
+    share = xp.minimum(measured / match.errors**2, 1)
     return _freedom(covariance.log_variance_noise(own, groups - 1) * share**2)
 
 
@@ -35,18 +36,27 @@ def of_model(criterion: Criterion, point: np.ndarray, match: Match) -> np.ndarra
         there = dataclasses.replace(match, jacobian=binding.jacobian)
         return covariance.log_variances(there.sensitivity, covariance.spread(binding.each))
 
-    here, noise = log_variances(point), np.zeros(point.shape)
-    for steps in linalg.square_root(match.covariance)[0].swapaxes(0, 1):
-        share = np.array([[_share(region, *pair)] for pair in zip(point, steps, strict=True)])
-        noise += linalg.zeroed(np.square((log_variances(point + share * steps) - here) / share))
-    return np.maximum(_freedom(noise), _FEWEST)
+    here, axes = log_variances(point), linalg.square_root(match.covariance)[0]
+
+    def add(axis: int, noise: np.ndarray) -> np.ndarray:
+        share = _shares(region, point, axes[:, axis])[:, None]
+        change = (log_variances(point + share * axes[:, axis]) - here) / share
+        return noise + linalg.zeroed(xp.square(change))
+
+    return xp.maximum(_freedom(fold(point.shape[1], add, xp.zeros_like(point))), _FEWEST)
 
 
-def _share(region: Region, point: np.ndarray, step: np.ndarray) -> float:
-    """As much of `step` as there is room for, forward or back, whichever has more."""
-    ahead, behind = (100 * region.share(point, 100 * way, 0.5) for way in (step, -step))
-    return min(ahead, 1) if ahead >= behind else -min(behind, 1)
+def _shares(region: Region, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """As much of each step as there is room for, forward or back, whichever has more."""
+
+    def room(ways: np.ndarray) -> np.ndarray:
+        if not region.names:
+            return region.within_bounds(points, ways, 0.5)
+        return np.array([region.share(*pair, 0.5) for pair in zip(points, ways, strict=True)])
+
+    ahead, behind = 100 * room(100 * steps), 100 * room(-100 * steps)
+    return xp.where(ahead >= behind, xp.minimum(ahead, 1), -xp.minimum(behind, 1))
 
 
 def _freedom(noise: np.ndarray) -> np.ndarray:
-    return np.where(noise > 0, 2 / noise, np.inf)
+    return xp.where(noise > 0, 2 / noise, np.inf)
