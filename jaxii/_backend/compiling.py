@@ -20,7 +20,6 @@ from jaxii import _settings as settings
 from jaxii._backend import memory, parallel, traffic
 from jaxii._backend.rewriting import vectorising
 from jaxii.errors import Error, ModelError
-from jaxii.numerics.arrays import xp
 
 Tree = TypeVar("Tree")
 Structure = tuple[jax.tree_util.PyTreeDef, tuple[tuple[type, object] | None, ...]]
@@ -90,7 +89,7 @@ def stack(trees: Sequence[Tree]) -> Tree:
 def repeat(tree: Tree, count: int) -> Tree:
     """A stack of `count` copies of a pytree, which takes no more memory than one."""
     leaves, structure = split(tree)
-    arrays = [xp.asarray(array)[None] for array in leaves]
+    arrays = [np.asarray(array)[None] for array in leaves]
     if count > 1:
         arrays = [np.broadcast_to(array, (count, *array.shape[1:])) for array in arrays]
     return join(arrays, structure)

@@ -176,8 +176,11 @@ def whole(
     """One data set's whole fit, traced. `Problem.solve` is this too."""
     if outcomes is not None:
         pipeline = pipeline.with_outcomes(outcomes)
-    design = dataclasses.replace(design, pipeline=pipeline)
-    criterion = Criterion.of(design, stream[None], compiling.repeat(pipeline, 1))
+    design, (arrays, form) = (
+        dataclasses.replace(design, pipeline=pipeline),
+        compiling.split(pipeline),
+    )
+    criterion = Criterion.of(design, stream[None], compiling.join([a[None] for a in arrays], form))
     ends = jax.tree.map(lambda part: part[0], Ends.of(run.run(criterion, start[None])))
     # Only the host can give a variance to a statistic that is constant in the data.
     return Ends(*ends)._replace(converged=ends.converged & ~criterion.sandwich.constant.any())
