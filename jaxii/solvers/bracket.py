@@ -118,7 +118,9 @@ def root(
         x, y = last.x[:2], last.y[:2]
         best, order = jnp.argmin(jnp.abs(y)), jnp.argsort(x)
         converged = closed & (jnp.abs(y[best]) <= max(_JUMP, tolerance**0.5) * last.size)
-        converged &= jnp.sign(y).prod() <= 0
+        # A search that went on had a change of sign. It can lose it at the root itself, where a
+        # compiler that computes `f` twice may round it to either side of zero.
+        converged &= (last.steps > 2) | (jnp.sign(y).prod() <= 0)
         value = roots.root(lambda given: given[0], residual, inverse, (x[best], constants))
         value *= jnp.where(converged, 1.0, jnp.nan)
         found = x[best]

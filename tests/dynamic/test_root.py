@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 import jaxii
+from jaxii._backend import compiling
 from jaxii._backend.dependence import analyse
 from jaxii.dynamic import fixed_point, root
 
@@ -27,6 +28,14 @@ def test_it_finds_what_brent_does_in_few_steps(a, b, lower, upper, backward):
     exact = brentq(curve, lower, upper, (a, b, np), xtol=1e-14, maxiter=500)
     assert found.converged and found.steps < 25
     assert found.value == pytest.approx(exact, rel=1e-9)
+
+
+def test_a_value_that_rounds_to_either_side_of_zero_is_a_root():
+    rough = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    solve = jax.jit(lambda a: jax.lax.map(lambda a: SOLVE(a, 0.1, 0.0, 7.0), a))
+    slopes = np.linspace(1, 1000, 5000)
+    found = solve.lower(slopes).compile(rough if compiling._known(rough) else None)(slopes)
+    assert np.abs(curve(found.value, slopes, 0.1)).max() < 1e-8
 
 
 def test_derivatives_of_any_order_and_mode_come_from_the_equation():
