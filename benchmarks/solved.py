@@ -1,21 +1,25 @@
 """Models that must be solved, by jaxii and by the programs that people write in its place.
 
-python -m benchmarks.solved [--voting PATH] [MODEL ...]
+python -m benchmarks.solved [--voting PATH] [--count] [MODEL ...]
 """
 
 import argparse
+import collections
 import importlib
 import sys
 import tempfile
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 import jaxii
 from benchmarks import firm, solved_coverage, solved_peers
 from benchmarks.measure import entrant, race, row
+from jaxii.estimators.indirect.evaluate.autodiff import Evaluator
 from jaxii.examples import voting
 
 WARM_FITS = {"firm": 4, "investment": 6, "life-cycle": 6, "voting": 2}
@@ -86,10 +90,38 @@ def compare(name, path):
     return agreed
 
 
+def count(name, path):
+    """Print the evaluations in a fit by jaxii and by the script. Most take a solve."""
+    ours, theirs, binding = collections.Counter(), [], Evaluator._binding
+
+    def counted(self, point, simulations, pooled, singly, derivatives):
+        ours[derivatives, simulations] += 1
+        ours["cost"] += derivatives * simulations / self.design.plan.stages[-1].simulations
+        return binding(self, point, simulations, pooled, singly, derivatives)
+
+    def least_squares(function, *arguments, **options):
+        found = optimize.least_squares(noted := mock.Mock(wraps=function), *arguments, **options)
+        given = len(arguments) > 1  # Otherwise its Jacobians are differences of values.
+        theirs.append(f"{noted.call_count} values" + f", {found.njev} Jacobians" * given)
+        return found
+
+    with (
+        mock.patch.object(Evaluator, "_binding", counted),
+        mock.patch.object(solved_peers, "least_squares", least_squares),
+    ):
+        for program in ("jaxii", SCRIPT):
+            work(name, program, path)(1)
+    cost, kinds = ours.pop("cost"), ("values", "Jacobians")
+    done = ", ".join(f"{n} {kinds[kind]} on {size}" for (kind, size), n in sorted(ours.items()))
+    print(row(name, done, f"{cost:.1f}", "; then ".join(theirs)), flush=True)
+    return True
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("models", nargs="*", metavar="MODEL", help=", ".join(PEERS))
     parser.add_argument("--voting", metavar="PATH", help="Moments.mat, which that model needs")
+    parser.add_argument("--count", action="store_true", help="count evaluations, and time nothing")
     arguments = parser.parse_args()
     names = arguments.models or [name for name in PEERS if name != "voting" or arguments.voting]
     if unknown := set(names) - set(PEERS):
@@ -97,14 +129,15 @@ def main():
     if "voting" in names and not arguments.voting:
         parser.error("the voting model needs --voting PATH")
     ratios = "First over jaxii's", "Later over jaxii's"
-    print(
-        row("Model", "By", "First call", "Later calls", *ratios, "Gaps"), "|---" * 7 + "|", sep="\n"
-    )
+    header = "Model", "By", "First call", "Later calls", *ratios, "Gaps"
+    if arguments.count:
+        header = "Model", "jaxii", "In Jacobians at the final S", "The script"
+    print(row(*header), "|---" * len(header) + "|", sep="\n")
     agreed = True
     with tempfile.TemporaryDirectory() as folder:
         for name in names:
             path = arguments.voting if name == "voting" else generated(name, folder)
-            agreed &= compare(name, path)
+            agreed &= (count if arguments.count else compare)(name, path)
     return agreed
 
 
