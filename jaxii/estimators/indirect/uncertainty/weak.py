@@ -17,6 +17,7 @@ _BENT = 0.15  # standard errors, when all parameters move by about one. Less end
 # The share by which the criterion's root may fall short at an end of the normal interval, and the
 # Jacobian's relative sampling error. With one instrument they are 1.96ρ/√F and 1/√F.
 _SHORT, _NOISY = 1 / 2, 1 / 3
+_CALIBRATED = 1 / 2  # the share of a variance past which calibrated values are looked at
 _MOST = 2  # parameters to look at closely, since each takes up to six evaluations
 
 
@@ -83,7 +84,7 @@ def hangs_on_calibration(
     if loadings is None:
         return found
     shares = np.square(loadings[0]).sum(1) / match.errors**2
-    for j in np.argsort(-shares)[: min(_MOST, (shares > 1 / 2).sum())]:
+    for j in np.argsort(-shares)[: min(_MOST, (shares > _CALIBRATED).sum())]:
         own = linalg.zeroed(match.covariance[j]) / match.errors[j]
         share = criterion.design.space.region.share(point[0], own)
         moves = -match.sensitivity[j] @ calibrated.loadings(criterion, point + share * own)[0]
