@@ -127,9 +127,8 @@ def sparing(plan: Plan, options: Options, structural: StructuralModel) -> Plan:
             first = min(max(first, len(structural.space.free)), count)
         early = [dataclasses.replace(one, simulations=first) for one in early or [last]]
     plan = dataclasses.replace(plan, stages=(*early, last))
-    if plan.jacobian == "differences":  # Twenty samples of 10,000 leave a staircase 2% of noise.
-        slopes = max(200_000 // cells, sizing.FEW)
-        return dataclasses.replace(plan, slopes=slopes if slopes < count else None)
+    if plan.jacobian == "differences":
+        return dataclasses.replace(plan, slopes=sizing.for_differences(cells, count))
     # With one or two parameters, values and slopes together cost little more than values do.
     if len(structural.space.free) <= 2:
         return plan

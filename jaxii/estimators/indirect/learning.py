@@ -15,7 +15,7 @@ from jaxii.auxiliary.learned.inputs import Covariates, Encoding, Scales
 from jaxii.auxiliary.learned.sampler import Sampler
 from jaxii.auxiliary.learned.score import Learned, Trained
 from jaxii.errors import EstimationWarning, OptionError, SimulationWarning
-from jaxii.estimators.indirect import preflight, report, run, search, thresholds
+from jaxii.estimators.indirect import preflight, report, run, search, sizing, thresholds
 from jaxii.estimators.indirect.choose import choose
 from jaxii.estimators.indirect.criterion import Criterion, streams
 from jaxii.estimators.indirect.design import Design
@@ -83,7 +83,10 @@ def prepared(
     trained = Trained(done.network, encoding, covariates, done.distances.T)
     members = [trained if member is asked else member for member in design.members]
     final = _final_options(design, members, done.point)
-    made = final.set_up(design.model, design.data, design.structural.reader.traced)
+    made = cast(Kind, final.set_up(design.model, design.data, design.structural.reader.traced))
+    if final.schedule != options.schedule and not made.plan.pooled:  # A network is costly to run.
+        slopes = sizing.for_differences(design.cells, made.plan.stages[-1].simulations)
+        made = made.under(dataclasses.replace(made.plan, slopes=slopes))
     kind = "A recurrent network" if sampler.histories else "A network"
     text = (
         f"{kind} learned the score from {sampler.made:,} simulated samples of "
@@ -91,7 +94,7 @@ def prepared(
         f"the standard errors by {done.gain:.1%}."
     )
     account = Training(design, done.point, done.distances, done.gain, done.ranges, (*notes, text))
-    return cast(Kind, made), account
+    return made, account
 
 
 def first_estimate(

@@ -116,6 +116,12 @@ def few(structural: StructuralModel, cells: int, sparing: bool) -> int:
     return int(np.clip(enough, 4, FEW)) if sparing else FEW
 
 
+def for_differences(cells: int, count: int) -> int | None:
+    """How many of `count` simulations a costly fit's differences take, or None for all."""
+    slopes = max(200_000 // cells, FEW)  # Twenty samples of 10,000 leave a staircase 2% of noise.
+    return slopes if slopes < count else None
+
+
 def batch(
     structural: StructuralModel, stages: Sequence[Stage], options: Options, devices: int
 ) -> tuple[int, int]:
