@@ -33,7 +33,8 @@ def whole_capacity(design: Design) -> int:
     """The same for fits that are compiled whole, each of which holds its own draws."""
     simulations, traits = design.plan.stages[-1].simulations, design.structural.traits
     if settings.on_cpu():  # They go in turn, and a call should end soon enough for Ctrl-C.
-        return int(np.clip(_CPU_CALL_BYTES // (design.working_bytes * simulations), 1, _MOST // 2))
+        most = _IN_TURN if traits.solves else _MOST // 2
+        return int(np.clip(_CPU_CALL_BYTES // (design.working_bytes * simulations), 1, most))
     each = design.working_bytes * design.vectorised + traits.draw_bytes * simulations
     return int(np.clip(memory.limit() / 32 // each, 1, 5 * _MOST))
 

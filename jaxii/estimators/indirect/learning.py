@@ -84,7 +84,7 @@ def prepared(
     members = [trained if member is asked else member for member in design.members]
     final = _final_options(design, members, done.point)
     made = cast(Kind, final.set_up(design.model, design.data, design.structural.reader.traced))
-    if final.schedule != options.schedule and not made.plan.pooled:  # A network is costly to run.
+    if final.schedule and not (options.schedule or options.pooled):  # A network is costly to run.
         slopes = sizing.for_differences(design.cells, made.plan.stages[-1].simulations)
         made = made.under(dataclasses.replace(made.plan, slopes=slopes))
     kind = "A recurrent network" if sampler.histories else "A network"

@@ -54,7 +54,7 @@ class Ends(NamedTuple):
         rows = design.space.full(self.point), errors, self.j.tolist(), self.df.tolist()
         freedom = record.each_freedom(layout, self.freedom)
         for *parts, reason, degrees in zip(*rows, reasons.tolist(), freedom, strict=True):
-            yield Replication(*parts, 0.0, reason, freedom=degrees)  # type: ignore[arg-type, call-arg, misc]
+            yield Replication(*parts)._replace(failure=reason, freedom=degrees)
 
 
 def from_host(design: Design, pipelines: Pipeline, streams: np.ndarray) -> Iterator[Replication]:
@@ -176,11 +176,9 @@ def whole(
     """One data set's whole fit, traced. `Problem.solve` is this too."""
     if outcomes is not None:
         pipeline = pipeline.with_outcomes(outcomes)
-    design, (arrays, form) = (
-        dataclasses.replace(design, pipeline=pipeline),
-        compiling.split(pipeline),
-    )
-    criterion = Criterion.of(design, stream[None], compiling.join([a[None] for a in arrays], form))
-    ends = jax.tree.map(lambda part: part[0], Ends.of(run.run(criterion, start[None])))
+    arrays, structure = compiling.split(pipeline)
+    stack = compiling.join([array[None] for array in arrays], structure)
+    criterion = Criterion.of(dataclasses.replace(design, pipeline=pipeline), stream[None], stack)
+    ends = Ends(*(part[0] for part in Ends.of(run.run(criterion, start[None]))))
     # Only the host can give a variance to a statistic that is constant in the data.
-    return Ends(*ends)._replace(converged=ends.converged & ~criterion.sandwich.constant.any())
+    return ends._replace(converged=ends.converged & ~criterion.sandwich.constant.any())

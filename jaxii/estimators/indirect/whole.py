@@ -34,7 +34,7 @@ class Solved(NamedTuple):
         params: The estimates by name, fixed parameters included.
         se: Their standard errors.
         j: The J statistic.
-        converged: Whether the first-order condition holds.
+        converged: Whether the fit converged, by the standard of a study's replications.
     """
 
     params: Params
