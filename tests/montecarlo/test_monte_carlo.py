@@ -167,9 +167,10 @@ def test_a_store_carries_on_after_kill_9(whole, tmp_path):
             time.sleep(0.01)
         process.kill()
     assert process.returncode == -9
-    pd.testing.assert_frame_equal(
-        study(600, store=tmp_path).estimates, whole.estimates, check_exact=True
-    )
+    # So large a study is compiled whole, and `whole` is from the host's solver.
+    continued = study(1000, store=tmp_path).estimates
+    pd.testing.assert_frame_equal(continued, study(1000).estimates, check_exact=True)
+    assert ((continued[:600] - whole.estimates).abs() < 0.001 * whole.se).all(axis=None)
 
 
 def shifted(params, draws, data, smooth):
