@@ -39,7 +39,7 @@ class Experiment:
         candidates: The data sets on which to check the design, until one passes.
         traced: The user's functions as they were at the start. All data sets get these.
         count: How many data sets are wanted.
-        whole: Whether to compile each fit whole, or None to choose by `count` and the device.
+        whole: Whether to compile each fit whole, or None to choose by the work and the device.
     """
 
     estimator: Estimator
@@ -118,7 +118,14 @@ class Experiment:
     @functools.cached_property
     def first(self) -> Setup:
         """The setup that the others follow. A worker makes its own, to suit its device."""
-        return self.checked[1].repeated(self.count, self.whole)
+        # The compiled solver has no guards against a distant start, so it must then be asked for.
+        whole = self.whole if self.starts_at_truth() else bool(self.whole)
+        return self.checked[1].repeated(self.count, whole)
+
+    def starts_at_truth(self) -> bool:
+        """Whether each parameter starts at the value that generates the data, or is held there."""
+        space = self.checked[1].space
+        return np.allclose(space.values, space.assign(self.truth).values, atol=0)
 
     def true_values(self) -> dict[str, float]:
         """The truth for each parameter that the estimator reports."""

@@ -27,6 +27,9 @@ class _Rival(Experiment):
     null: Experiment
     truths: Sequence[Values] | None = None
 
+    def starts_at_truth(self) -> bool:
+        return False
+
     def dataset(self, number: int) -> Table:
         if self.truths is None:
             return self.null.dataset(number)

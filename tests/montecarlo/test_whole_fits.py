@@ -75,6 +75,13 @@ def test_a_large_study_is_compiled_whole_and_a_replication_is_the_single_fit(hos
     assert not traced.called
 
 
+@pytest.mark.parametrize("away", [{"start": {"b": 3.0}}, {"fixed": {"b": 0.5}}])
+def test_a_study_that_starts_away_from_the_truth_keeps_the_guarded_solver(away, host):
+    with mock.patch.object(replications, "repays_compiling", return_value=True):
+        study(2, **away)
+    assert host.called
+
+
 @pytest.mark.slow
 def test_a_program_is_not_shared_by_other_bounds_and_memory_splits_a_batch(both, monkeypatch):
     bounded = jaxii.Model(probit_outcome, normal, {"a": 0.0, "b": jaxii.Param(0.5, 0, 1.02)})
@@ -97,9 +104,12 @@ def test_a_program_is_not_shared_by_other_bounds_and_memory_splits_a_batch(both,
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["parametric", "resample"])
-def test_both_bootstraps(both, kind):
+def test_both_bootstraps(both, kind, host, monkeypatch):
     fit = jaxii.estimate(PROBIT, probit_frame(), PARABOLA, simulations=10)
     on_host, whole = both(lambda: fit.bootstrap(30, kind=kind))
+    monkeypatch.delenv("JAXII_WHOLE_FITS")
+    monkeypatch.setattr(replications, "repays_compiling", lambda *_: True)
+    assert fit.bootstrap(30, kind=kind).estimates.equals(whole.estimates) and not host.called
     assert ((on_host.estimates - whole.estimates).abs() < 0.01 * fit.se).all(axis=None)
 
 
