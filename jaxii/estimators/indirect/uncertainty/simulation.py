@@ -25,12 +25,20 @@ def sample_count(design: Design) -> int:
     return max(int(np.clip(50_000_000 // design.cells, 200, most)), 25 * len(design.names))
 
 
-def statistics(criterion: Criterion, point: np.ndarray) -> np.ndarray:
-    """Those of many exact samples at `point`, by data set and sample."""
+def statistics(
+    criterion: Criterion, point: np.ndarray, wanted: np.ndarray | None = None
+) -> np.ndarray:
+    """Those of many exact samples at `point`, by data set and sample.
+
+    Those of a data set that is not `wanted` may be left at zero.
+    """
     count = sample_count(criterion.design)
     if criterion.design.simulates_data:
         return criterion.evaluator.values(point, 0.0, count)
-    return np.stack([_generated(criterion, i, at, count, False) for i, at in enumerate(point)])
+    found = np.zeros((len(point), count, len(criterion.design.names)))
+    for place in range(len(point)) if wanted is None else np.flatnonzero(wanted).tolist():
+        found[place] = _generated(criterion, place, point[place], count, False)
+    return found
 
 
 def influences(criterion: Criterion, point: np.ndarray, count: int) -> np.ndarray:
