@@ -22,6 +22,10 @@ matplotlib.use("Agg")
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 QUICK = ("README",)
+OPTIMISED = (
+    *("README", "tutorial", "constraints", "inference", "keane-wolpin", "learned", "probits"),
+    *("published-moments", "scaling-out", "smoothing", "square-root-diffusion"),
+)
 # Warnings that a page tells its reader to expect.
 EXPECTED = {"probits": ("Simulation noise is .* of 'rho'", "The normal interval of 'sigma'")}
 BLOCK = re.compile(r"^```python\n((?s:.*?))^```\n(?:\n```text\n((?s:.*?))^```\n)?", re.MULTILINE)
@@ -83,9 +87,9 @@ def public():
 
 def case(page):
     marks = [pytest.mark.filterwarnings(f"ignore:{text}") for text in EXPECTED.get(page.stem, ())]
-    return pytest.param(
-        page, id=page.stem, marks=marks + [pytest.mark.slow] * (page.stem not in QUICK)
-    )
+    marks += [pytest.mark.slow] * (page.stem not in QUICK)
+    marks += [pytest.mark.optimised] * (page.stem in OPTIMISED)
+    return pytest.param(page, id=page.stem, marks=marks)
 
 
 @pytest.mark.parametrize("page", [case(page) for page in PAGES if blocks(page)])

@@ -14,6 +14,7 @@ import jaxii
 
 PUBLIC = dict(public())
 IMPORTED = {"np": np, "pd": pd, "jnp": jnp, "jax": jax, "jaxii": jaxii}
+OPTIMISED = ("Learned", "MonteCarlo", "auctions.number_of_bidders", "monte_carlo", "sweep")
 
 
 def section(name):
@@ -36,7 +37,10 @@ def test_every_public_name_has_an_example_that_runs_and_shows_output():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.optimised] * (name in OPTIMISED)) for name in PUBLIC],
+)
 def test_the_example_prints_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     report = []

@@ -60,6 +60,7 @@ def test_higher_moments_with_instruments_find_the_spread_without_a_reserve():
     assert within(found, TRUTH) and found.j_test().df == 3
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_all_bids_identify_heterogeneity_and_risk_aversion():
     model = Auction(
@@ -145,6 +146,7 @@ def test_the_seller_of_exponential_lots_has_closed_forms(pseudo):
         seller.outcomes([1.0, 2.0])
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_lis_ols_study_agrees_with_a_numpy_loop():
     x = li.covariates().x.to_numpy()

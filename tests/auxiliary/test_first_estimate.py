@@ -14,6 +14,8 @@ from jaxii.estimators.indirect import learning
 from jaxii.estimators.indirect.criterion import Criterion, streams
 from jaxii.estimators.indirect.estimator import Indirect
 
+pytestmark = pytest.mark.optimised
+
 
 def first(model, data, units, search=None):
     design = Indirect(auxiliary=jaxii.Learned()).set_up(model, data)

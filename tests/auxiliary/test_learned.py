@@ -15,6 +15,7 @@ from support import PROBIT, covariates, normal, panel, panel_frame, probit_frame
 
 import jaxii
 
+pytestmark = pytest.mark.optimised
 BRIEF = jaxii.Learned(steps=240)
 slow = pytest.mark.slow
 
@@ -82,6 +83,7 @@ def test_a_wrong_model_still_ends_near_its_maximum_likelihood(seed):
 
 
 @slow
+@pytest.mark.monte_carlo
 def test_a_bootstrap_and_a_study_reuse_the_network(fit):
     errors = fit.bootstrap(30, kind="resample").se
     np.testing.assert_allclose(errors, fit.se, rtol=3.3 / np.sqrt(2 * 30))
@@ -191,6 +193,7 @@ def test_rows_with_extreme_covariates_do_not_blunt_the_score():
 
 
 @slow
+@pytest.mark.monte_carlo
 @pytest.mark.filterwarnings("ignore:The normal interval of 'rho'")  # so near a unit root
 def test_a_persistent_series_is_not_rejected_by_its_plain_moments():
     def simulate(params, draws, data, smooth):

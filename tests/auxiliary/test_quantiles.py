@@ -1,5 +1,6 @@
 """Quantiles, against NumPy, closed forms and their own sampling distribution."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +39,16 @@ def bound(auxiliary, table, weights=None):
     return auxiliary.bind(reader), reader.sample()
 
 
+@eqx.filter_jit
+def quantiles(model, sample):
+    return model.fit(sample, None)
+
+
+@eqx.filter_jit
+def influence(model, sample):
+    return model.influence(quantiles(model, sample), sample)
+
+
 def test_weighted_quantiles_by_group_are_numpy_s():
     model, sample = bound(jaxii.Quantiles("y", [0.9, 0.5], ["sex", "age"]), jaxii.Table(FRAME), "w")
     expected = {
@@ -48,16 +59,16 @@ def test_weighted_quantiles_by_group_are_numpy_s():
         for q in (0.9, 0.5)
     }
     assert model.labels.names == tuple(expected)
-    np.testing.assert_array_equal(model.fit(sample, None), list(expected.values()))
+    np.testing.assert_array_equal(quantiles(model, sample), list(expected.values()))
 
 
 @pytest.mark.parametrize("rows", [40, 41])
 def test_a_median_is_the_usual_one_and_counts_stand_for_rows(rows):
     y, counts = np.random.default_rng(rows).normal(size=rows), np.arange(rows) % 3
     model, sample = bound(jaxii.Quantiles("exp(y)"), jaxii.Table({"y": y}))
-    assert model.fit(sample, None) == pytest.approx(np.median(np.exp(y)))
+    assert quantiles(model, sample) == pytest.approx(np.median(np.exp(y)))
     resampled = samples.replace(sample, weights=1.0 * counts)
-    assert model.fit(resampled, None) == pytest.approx(np.median(np.exp(y).repeat(counts)))
+    assert quantiles(model, resampled) == pytest.approx(np.median(np.exp(y).repeat(counts)))
 
 
 @pytest.mark.slow
@@ -66,16 +77,16 @@ def test_a_panel_s_lags_and_units():
     frame = pd.DataFrame({"i": unit, "t": time, "y": np.random.default_rng(0).normal(size=250)})
     model, sample = bound(jaxii.Quantiles("y - lag(y)", by="t"), jaxii.Panel(frame, "i", "t"))
     changes = np.diff(frame.y.to_numpy().reshape(50, 5)).T
-    beta = model.fit(sample, None)
+    beta = quantiles(model, sample)
     np.testing.assert_allclose(beta, np.median(changes, 1))
-    signs = np.sign(model.influence(beta, sample))
+    signs = np.sign(influence(model, sample))
     np.testing.assert_array_equal(signs, np.sign(changes - np.asarray(beta)[:, None]))
 
 
 @pytest.mark.slow
 def test_a_simulated_quantile_is_close_and_has_its_true_derivative():
     model, sample = bound(BY_AGE, jaxii.Table(FRAME), "w")
-    exact, move = model.fit(sample, None), np.random.default_rng(1).normal(size=len(FRAME))
+    exact, move = quantiles(model, sample), np.random.default_rng(1).normal(size=len(FRAME))
 
     @jax.jit
     def fit(t):
@@ -83,7 +94,7 @@ def test_a_simulated_quantile_is_close_and_has_its_true_derivative():
         moved = samples.replace(sample, columns, weights=sample.weights * jnp.exp(t * move))
         return model.fit(moved, exact) + 1
 
-    errors = np.sqrt(np.square(model.influence(exact, sample)).sum(1))
+    errors = np.sqrt(np.square(influence(model, sample)).sum(1))
     assert (np.abs(fit(0.0) - exact) < 0.5 * errors).all()
     np.testing.assert_allclose(jax.jacfwd(fit)(0.0), (fit(1e-8) - fit(-1e-8)) / 2e-8, atol=1e-6)
 
@@ -92,7 +103,7 @@ def test_a_simulated_quantile_is_close_and_has_its_true_derivative():
 def test_the_error_is_the_textbook_s_even_beside_a_mass_point(q):
     y = np.maximum(0.5 + stats.norm.ppf((np.arange(4000) + 0.5) / 4000), 0)  # 31% are zero
     model, sample = bound(jaxii.Quantiles("y", q), jaxii.Table({"y": y}))
-    error = np.linalg.norm(model.influence(model.fit(sample, None), sample))
+    error = np.linalg.norm(influence(model, sample))
     assert error == pytest.approx(
         np.sqrt(q * (1 - q) / 4000) / stats.norm.pdf(stats.norm.ppf(q)), 0.02
     )
@@ -154,7 +165,7 @@ def test_a_start_at_which_nobody_has_wealth_is_named():
 def test_weighted_copies_of_the_rows_count_as_rows():
     model, sample = bound(jaxii.Quantiles("y", [0.4, 0.8], "sex"), jaxii.Table(FRAME))
     y, weights = np.random.default_rng(2).uniform(size=(2, 3, len(FRAME)))
-    found = model.fit(samples.replace(sample, {"y": y}, weights=weights), None)
+    found = quantiles(model, samples.replace(sample, {"y": y}, weights=weights))
     expected = [
         np.quantile(
             y[:, own].ravel(), [0.4, 0.8], weights=weights[:, own].ravel(), method="inverted_cdf"

@@ -64,6 +64,7 @@ def test_no_compiled_step_is_run_that_the_compiler_says_cannot_fit():
         compiling.call(outer_product, LONG)
 
 
+@pytest.mark.optimised
 def test_snlls_simulates_in_short_calls_and_their_length_changes_nothing(monkeypatch):
     def fit():
         found = jaxii.snlls(CURVED, linear_frame(), simulations=120, two_draws=True)

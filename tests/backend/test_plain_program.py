@@ -140,6 +140,7 @@ def test_an_iterative_solver_is_not_taken_to_be_linear():
     np.testing.assert_allclose(finish(means), jax.vmap(body)(draws)[1].mean(0))
 
 
+@pytest.mark.optimised
 def test_a_product_and_a_reduction_over_many_rows_compile_rightly():
     x = np.random.default_rng(0).normal(size=(30_000, 3))
     frame = pd.DataFrame(x, columns=["a", "b", "c"]).assign(y=x.sum(1))

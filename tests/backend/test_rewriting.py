@@ -64,6 +64,7 @@ def test_replacements_reach_inside_samplers_and_loops():
     assert "random_gamma" not in str(jax.make_jaxpr(fast)(words))
 
 
+@pytest.mark.optimised
 @settings(max_examples=8, deadline=None, derandomize=True, database=None)
 @given(st.integers(1, 3), st.integers(2, 27), st.integers(1, 27), st.integers(128, 300))
 def test_products_of_a_few_long_rows_in_a_loop_match_numpy(batch, first, second, length):

@@ -30,7 +30,7 @@ def rolled(function, *arguments):
     closed = jax.make_jaxpr(function)(*arguments)
     found = rolling.groups(closed, range(len(arguments)))
     assert found is not None
-    return lambda *own: rolling.run(closed, found, own)[0]
+    return jax.jit(lambda *own: rolling.run(closed, found, own)[0])
 
 
 @settings(max_examples=8, deadline=None, derandomize=True)

@@ -42,7 +42,7 @@ def test_interpolation_has_derivatives_in_its_points_its_grid_and_its_values():
     point = np.array([1.1, 0.9, 0.5])
     expected = np.stack([at(point + h) - at(point - h) for h in 1e-6 * np.eye(3)], -1) / 2e-6
     for mode in (jax.jacfwd, jax.jacrev):
-        np.testing.assert_allclose(mode(at)(point), expected, 1e-6)
+        np.testing.assert_allclose(jax.jit(mode(at))(point), expected, 1e-6)
     np.testing.assert_array_equal(dynamic.interpolate(UNEVEN, UNEVEN, UNEVEN**2), UNEVEN**2)
 
 

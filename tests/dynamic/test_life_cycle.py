@@ -42,6 +42,7 @@ def test_the_model_has_the_reference_medians(model, survey):
     assert list(frame.groupby("group")["wealth"].median()) == pytest.approx(reference, rel=0.02)
 
 
+@pytest.mark.optimised
 def test_the_estimates_agree_with_the_reference(model, survey):
     """The reference takes its weights from a bootstrap of the medians."""
     observed = [0.7775, 1.2784, 2.0027, 2.6534, 3.5138, 4.1769, 5.3013]

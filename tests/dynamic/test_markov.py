@@ -40,7 +40,7 @@ def test_moments_have_the_right_derivatives(mode):
 
     point, tauchen = np.array([0.9, 0.3]), jax.jit(lambda p: moments(dynamic.tauchen, p))
     found = jax.jit(mode(lambda p: moments(dynamic.rouwenhorst, p)))(point)
-    np.testing.assert_allclose(found, jax.jacfwd(exact)(point), 1e-10)
+    np.testing.assert_allclose(found, jax.jit(jax.jacfwd(exact))(point), 1e-10)
     expected = np.stack([tauchen(point + h) - tauchen(point - h) for h in 1e-6 * np.eye(2)], -1)
     np.testing.assert_allclose(jax.jit(mode(tauchen))(point), expected / 2e-6, 1e-6)
 
@@ -78,8 +78,10 @@ def test_smoothed_paths_have_the_chains_distribution_and_its_derivative(mode):
         return jnp.linalg.matrix_power(transitions(p), 3)[0]
 
     uniforms = np.random.default_rng(0).uniform(size=(40_000, 4))
-    slopes, paths = jax.jit(jax.vmap(mode(last, has_aux=True), (None, 0)))(0.3, uniforms)
-    for draws, wanted in ((paths[:, -1], exact(0.3)), (slopes, jax.jacfwd(exact)(0.3))):
+    both = jax.jit(jax.vmap(mode(last, has_aux=True), (None, 0)))
+    slopes, paths = jax.device_get(both(0.3, uniforms))
+    chances, changes = jax.device_get(jax.jit(lambda p: jax.jvp(exact, [p], [1.0]))(0.3))
+    for draws, wanted in ((paths[:, -1], chances), (slopes, changes)):
         assert (abs(draws.mean(0) - wanted) < 4 * draws.std(0) / np.sqrt(len(draws))).all()
     np.testing.assert_allclose(paths.sum(-1), 1)
     assert paths.min() >= 0 and not paths[:, 1, 2].any()  # State 2 cannot follow state 0.

@@ -30,6 +30,7 @@ def test_it_finds_what_brent_does_in_few_steps(a, b, lower, upper, backward):
     assert found.value == pytest.approx(exact, rel=1e-9)
 
 
+@pytest.mark.optimised
 def test_a_value_that_rounds_to_either_side_of_zero_is_a_root():
     rough = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
     solve = jax.jit(lambda a: jax.lax.map(lambda a: SOLVE(a, 0.1, 0.0, 7.0), a))
@@ -43,10 +44,9 @@ def test_derivatives_of_any_order_and_mode_come_from_the_equation():
         return root(lambda x: x**3 - a, 0.0, a + 1).value
 
     assert jax.grad(cube_root)(8.0) == pytest.approx(1 / 12)
-    assert jax.jacfwd(jax.grad(cube_root))(8.0) == pytest.approx(-1 / 144)
-    np.testing.assert_allclose(
-        jax.vmap(jax.jacfwd(cube_root))(jnp.array([1, 8.0])), [1 / 3, 1 / 12]
-    )
+    assert jax.jit(jax.jacfwd(jax.grad(cube_root)))(8.0) == pytest.approx(-1 / 144)
+    slopes = jax.jit(jax.vmap(jax.jacfwd(cube_root)))(np.array([1, 8.0]))
+    np.testing.assert_allclose(slopes, [1 / 3, 1 / 12])
 
 
 def test_the_function_may_solve_a_fixed_point():
@@ -54,7 +54,7 @@ def test_the_function_may_solve_a_fixed_point():
         worth = lambda r: fixed_point(lambda v: (1 + v) / (1 + r), 0.0).value  # noqa: E731
         return root(lambda r: worth(r) - price, 0.01, 1.0).value
 
-    assert jax.value_and_grad(rate)(20.0) == pytest.approx((0.05, -1 / 400))
+    assert jax.jit(jax.value_and_grad(rate))(20.0) == pytest.approx((0.05, -1 / 400))
 
 
 @pytest.mark.parametrize(

@@ -89,7 +89,7 @@ def test_the_methods_state_what_was_run():
 def test_a_replication_is_the_single_fit(plan):
     options = {"simulations": 30, "start": TRUTH}
     study = jaxii.monte_carlo(
-        PROBIT, TRUTH, covariates(), PARABOLA, replications=3, plan=plan, **options
+        PROBIT, TRUTH, covariates(), PARABOLA, replications=3, vectorize=4, plan=plan, **options
     )
     frame = jaxii.simulate(PROBIT, TRUTH, covariates(), seed=(0, 2))
     own = None if plan else study.plan
@@ -99,6 +99,7 @@ def test_a_replication_is_the_single_fit(plan):
     )
 
 
+@pytest.mark.optimised
 def test_a_choice_that_moves_a_stock_gets_differences_however_it_is_fitted():
     def simulate(p, e, data, smooth):
         def month(stock, shock):
@@ -137,6 +138,7 @@ def test_checks_take_fewer_simulations_than_running_the_plan():
     assert whole < 2 * cost(plan=plan)[1]
 
 
+@pytest.mark.optimised
 def test_a_logit_that_separates_in_some_simulations_has_errors():
     x, noise = np.random.default_rng(1).normal(size=(2, 400))
     frame = pd.DataFrame({"x": x, "rare": 1.0 * (np.arange(400) < 7), "y": 1.0 * (x + noise > 0)})
@@ -225,6 +227,7 @@ def test_a_costly_fit_takes_its_differences_on_more_simulations_where_they_are_n
     assert one.plan.slopes == 20 < many.plan.slopes
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("a", "harmless"), [(0.3, True), (-2.4, False)])
 def test_a_study_widens_its_jacobians_bandwidth_only_where_that_is_harmless(a, harmless):
     """Far in the tail the density curves, and a wide kernel overstates it."""

@@ -144,6 +144,7 @@ def test_without_a_binding_reserve_the_constant_and_sigma_are_confounded(simulat
     assert within(jaxii.snlls(model, sales, fixed={"sigma": 0.5}), {"Intercept": 1})
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("importance", [False, True])
 @pytest.mark.slow
 def test_a_binding_reserve_separates_them(importance):
@@ -152,6 +153,7 @@ def test_a_binding_reserve_separates_them(importance):
     assert fit._live().setup.model.rule == "dutch"
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_the_number_of_bidders_is_found_only_where_the_reserve_binds():
     options = {"fixed": {"sigma": 0.5}}

@@ -118,6 +118,7 @@ def test_mistakes_are_named(arguments, message):
         jaxii.estimate(model(), jaxii.Targets(**arguments))
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxii.EstimationWarning")  # Some parameters are barely known.
 def test_voting_reaches_the_published_criterion_from_a_random_start():

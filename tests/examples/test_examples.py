@@ -9,6 +9,8 @@ import jaxii
 from jaxii import cli
 from jaxii.examples import mroz
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize("zeros", [False, True])
 def test_mroz_is_within_one_standard_error_of_maximum_likelihood(zeros):

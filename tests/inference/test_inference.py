@@ -264,6 +264,7 @@ def test_multistart_finds_both_optima_and_says_which_is_better():
     assert optima["starts"].sum() == 8 and optima["objective"].is_monotonic_increasing
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_the_true_model_encompasses_its_rival_and_not_the_reverse():
     frame = jaxii.simulate(CURVED, {"a": 0.0, "b": 0.6}, covariates())

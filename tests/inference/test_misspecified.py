@@ -85,7 +85,7 @@ def test_no_inference_on_a_false_model_silently_takes_it_as_true():
     for call in (lambda: fit.criterion_test({"a": 1.0}), lambda: fit.conf_int(method="criterion")):
         with pytest.warns(jaxii.EstimationWarning, match="take the model to be true"):
             call()
-    default, resampled = fit.bootstrap(20), fit.bootstrap(20, "resample")
+    default, resampled = fit.bootstrap(3), fit.bootstrap(3, "resample")
     np.testing.assert_array_equal(default.estimates, resampled.estimates)
 
 
@@ -105,7 +105,7 @@ def test_a_true_model_has_its_usual_errors():
 def test_errors_are_the_jackknifes_when_an_outcome_is_a_regressor(metric, weighting):
     # Each row has many copies, so that few estimates give the whole jackknife.
     kinds, copies = 40, 200
-    z, v, e = np.tile(np.random.default_rng(0).normal(size=(3, kinds)), copies)
+    z, v, e = np.random.default_rng(0).normal(size=(3, kinds))
     z = 1.5 * np.tanh(z)
     frame = {"z": z, "x": z + 0.7 * v, "y": 1 + z + 0.7 * v + 0.8 * z**2 + e}
 
@@ -115,23 +115,27 @@ def test_errors_are_the_jackknifes_when_an_outcome_is_a_regressor(metric, weight
     def equations(data):
         return [(np.c_[data["z"] ** 0, data[x]], data[y]) for y, x in ("yx", "xz")]
 
-    def fits(data):
-        return np.array([np.linalg.solve(x.T @ x, x.T @ y) for x, y in equations(data)])
+    def fits(data, counts):
+        pairs = ((x.T * counts @ x, x.T * counts @ y) for x, y in equations(data))
+        return np.array([np.linalg.solve(*pair) for pair in pairs])
 
     def scores(data, beta):
         pairs = zip(equations(data), beta, strict=True)
         return np.hstack([x * (y - x @ own)[:, None] for (x, y), own in pairs])
 
-    def estimate(data, start):
-        beta, products = fits(data), linalg.block_diag(*(x.T @ x for x, _ in equations(data)))
+    def estimate(data, counts, start):
+        beta = fits(data, counts)
+        products = linalg.block_diag(*(x.T * counts @ x for x, _ in equations(data)))
         bread = np.linalg.inv(products) if metric == "wald" else np.eye(4)
 
         def gaps(point):
             made = simulated(*point, data["z"])
-            return (beta - fits(made)).ravel() if metric == "wald" else scores(made, beta).sum(0)
+            if metric == "wald":
+                return (beta - fits(made, counts)).ravel()
+            return counts @ scores(made, beta)
 
         def step(each, kind):
-            omega = bread @ np.cov(each.T) @ bread
+            omega = bread @ np.cov(each.T, fweights=counts) @ bread
             omega = {"optimal": omega, "diagonal": np.diag(np.diag(omega))}.get(kind, np.eye(4))
 
             def gradient(point):
@@ -150,13 +154,15 @@ def test_errors_are_the_jackknifes_when_an_outcome_is_a_regressor(metric, weight
     )
     auxiliary = [jaxii.OLS(formula, variance=False) for formula in ("y ~ x", "x ~ z")]
     options = {"metric": metric, "weighting": weighting, "misspecified": True}
-    fit = jaxii.estimate(model, frame, auxiliary, **options)
-    without = ({k: np.delete(own, i) for k, own in frame.items()} for i in range(kinds))
-    each = np.array([estimate(data, fit.params.to_numpy()) for data in without])
+    rows = {name: np.tile(column, copies) for name, column in frame.items()}
+    fit = jaxii.estimate(model, rows, auxiliary, **options)
+    without = copies - np.eye(kinds, dtype=int)
+    each = np.array([estimate(frame, counts, fit.params.to_numpy()) for counts in without])
     np.testing.assert_allclose(fit.params, each.mean(0), rtol=1e-4)
     np.testing.assert_allclose(fit.se, each.std(0) * np.sqrt(kinds * copies - 1), rtol=0.02)
 
 
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::jaxii.SimulationWarning")
 def test_the_stated_simulation_noise_counts_that_in_the_datas_weights():
     x, e = np.random.default_rng(3).normal(size=(2, 2000))

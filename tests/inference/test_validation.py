@@ -61,6 +61,7 @@ def test_a_group_that_is_sometimes_empty_has_errors():
     np.testing.assert_allclose(found.se, [cut, 300**-0.5], rtol=0.25)
 
 
+@pytest.mark.optimised
 def test_a_bootstrap_respects_clusters_or_refuses():
     random, school = np.random.default_rng(1), np.repeat(np.arange(50), 20)
     data = {"school": school, "y": random.normal(size=50)[school] + random.normal(size=1000)}

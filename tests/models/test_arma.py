@@ -43,6 +43,7 @@ def test_the_bartlett_oracle_tends_to_maximum_likelihood():
     assert bartlett_variance(0.5, 40) == pytest.approx(1 - 0.5**2)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_ma1_through_an_autoregression_has_bartletts_variance():
     order, length, count, replications = 2, 2000, 4, 300
@@ -60,6 +61,7 @@ def test_ma1_through_an_autoregression_has_bartletts_variance():
     assert support.rate_is(row.coverage, 0.95, replications)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_the_small_sample_bias_of_an_ar1_is_removed():
     slope, length = 0.6, 50

@@ -128,6 +128,7 @@ def test_two_alternatives_in_a_panel_are_a_binary_probit_clustered_by_unit(wide)
     np.testing.assert_allclose(fit.se, probit.bse, rtol=5e-3)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_the_travel_example_reaches_exact_maximum_likelihood(capsys):
     assert cli.main(["--no-cache", "example", "travel"]) == 0

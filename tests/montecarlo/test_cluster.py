@@ -46,9 +46,9 @@ def test_a_study_says_when_no_worker_is_left(monkeypatch):
             return super().submit(lambda: time.sleep(0.1) or work())
 
     monkeypatch.setattr(executors, "PATIENCE", 0.05)
-    truth = {"a": 1.0, "b": 2.0, "s": 0.5}
+    design = LINEAR, {"a": 1.0, "b": 2.0, "s": 0.5}, covariates(), LINE
     with Deserted(1) as pool, pytest.warns(jaxii.EstimationWarning, match="no worker"):
-        study = jaxii.monte_carlo(LINEAR, truth, covariates(), LINE, replications=2, executor=pool)
+        study = jaxii.monte_carlo(*design, replications=2, vectorize=1, executor=pool)
     assert study.failures.empty
 
 

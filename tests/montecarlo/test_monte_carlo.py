@@ -38,6 +38,7 @@ def whole():
     return study(600)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_the_summary_matches_theory_and_its_own_frames():
     whole = study(600, data=covariates(rows=2000))
@@ -63,6 +64,7 @@ def test_no_way_of_batching_changes_a_result(whole):
     assert not np.isin(study(7, seed=1).estimates, whole.estimates).any()
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_estimators_in_a_sweep_share_their_data():
     truths = [TRUTH, TRUTH | {"b": 3.0}]
@@ -159,6 +161,7 @@ def test_a_store_carries_on_after_an_accident_and_extends(whole, tmp_path, monke
     assert len(study(10, store=tmp_path).estimates) == 10
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_store_carries_on_after_kill_9(whole, tmp_path):
     program = f"{IMPORT}; t.study(10**5, store={str(tmp_path)!r})"

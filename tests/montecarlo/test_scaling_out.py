@@ -20,6 +20,7 @@ from support import covariates
 import jaxii
 from jaxii.inference import covariance
 
+pytestmark = pytest.mark.optimised
 # Lambdas cannot be imported by name, just like the functions of a notebook.
 MODEL = jaxii.Model(
     lambda params, draws, data, smooth: {"y": params["b"] * data["x"] + draws},

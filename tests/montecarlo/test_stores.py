@@ -40,7 +40,8 @@ def rows(folder):
 def test_a_replication_equals_the_single_fit_on_the_same_data_and_seed(estimator):
     model, x = jaxii.Model(line, normal, NULL), covariates(rows=200)
     options = {"simulations": 10} | ({"auxiliary": PARABOLA} if estimator is jaxii.estimate else {})
-    many = jaxii.monte_carlo(model, NULL, x, replications=3, estimator=estimator, seed=4, **options)
+    size = {"replications": 3, "vectorize": 4}
+    many = jaxii.monte_carlo(model, NULL, x, estimator=estimator, seed=4, **size, **options)
     seed = jaxii.api.fits.ESTIMATORS[estimator]().seed_of(4, 2)
     one = estimator(model, jaxii.simulate(model, NULL, x, seed=(4, 2)), seed=seed, **options)
     np.testing.assert_allclose([many.estimates.loc[2], many.se.loc[2]], [one.params, one.se], 1e-7)

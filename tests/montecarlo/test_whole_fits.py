@@ -56,6 +56,7 @@ def agree(first, second, within=0.01, errors=0.002):
     np.testing.assert_allclose(first.se, second.se, rtol=errors)
 
 
+@pytest.mark.optimised
 def test_a_large_study_is_compiled_whole_and_a_replication_is_the_single_fit(host):
     large = study(1000)
     assert not host.called and large.failures.empty
@@ -78,10 +79,11 @@ def test_a_large_study_is_compiled_whole_and_a_replication_is_the_single_fit(hos
 @pytest.mark.parametrize("away", [{"start": {"b": 3.0}}, {"fixed": {"b": 0.5}}])
 def test_a_study_that_starts_away_from_the_truth_keeps_the_guarded_solver(away, host):
     with mock.patch.object(replications, "repays_compiling", return_value=True):
-        study(2, **away)
+        study(2, vectorize=1, **away)
     assert host.called
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_program_is_not_shared_by_other_bounds_and_memory_splits_a_batch(both, monkeypatch):
     bounded = jaxii.Model(probit_outcome, normal, {"a": 0.0, "b": jaxii.Param(0.5, 0, 1.02)})

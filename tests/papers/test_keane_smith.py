@@ -53,6 +53,7 @@ def test_gaps_are_standard_normal_when_both_studies_draw_from_one_distribution(m
     assert ((gaps.std() - 1).abs() < 4 / np.sqrt(2 * 1000)).all()
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_the_command_prints_both_sets_of_figures_and_carries_on_from_its_store(tmp_path, capsys):
     command = ["--no-cache", "replicate", "keane-smith", "--table", "1", "--size", "200"]

@@ -42,6 +42,7 @@ def test_the_solution_is_that_of_a_recursion_over_the_tree():
     np.testing.assert_allclose(found, [emax(1, *state) for state in wanted], rtol=1e-12)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.parametrize("number", [1, 2, 3])
 def test_the_printed_shares_and_effects_are_within_their_sampling_error(number):

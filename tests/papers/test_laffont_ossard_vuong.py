@@ -11,6 +11,7 @@ import jaxii
 from jaxii import cli
 from jaxii.papers import laffont_ossard_vuong as paper
 
+pytestmark = pytest.mark.optimised
 LOTS = paper.auctions().frame.to_pandas()
 TERMS = LOTS.assign(Intercept=1.0)[paper.TERMS].to_numpy(float)
 SIGMA = paper.FIXED["sigma"]

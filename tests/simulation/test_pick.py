@@ -19,14 +19,19 @@ EVEN = (np.arange(2000) + 0.5) / 2000
 UTILITIES = st.lists(st.floats(-3, 3) | st.just(-np.inf), min_size=3, max_size=3)
 
 
+@jax.jit
+def pick(utilities, uniform, smoothing):
+    return Smooth(smoothing).pick(utilities, uniform, scale=2.0)
+
+
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(UTILITIES.filter(lambda u: max(u) > -np.inf), st.floats(0.05, 2))
 def test_picks_have_the_softmax_for_their_distribution(utilities, smoothing):
-    index, weight = Smooth(smoothing).pick(np.array(utilities), EVEN, scale=2.0)
+    index, weight = pick(np.array(utilities), EVEN, smoothing)
     chances = special.softmax(np.array(utilities) / (2 * smoothing))
     assert jnp.issubdtype(index.dtype, jnp.integer) and (weight == 1).all()
     np.testing.assert_allclose(np.bincount(index, minlength=3) / 2000, chances, atol=1e-3)
-    ends = Smooth(smoothing).pick(np.array(utilities), np.array([0.0, 1.0]), scale=2.0)[0]
+    ends = pick(np.array(utilities), np.array([0.0, 1.0]), smoothing)[0]
     assert (chances[np.asarray(ends)] > 0).all()
 
 
@@ -36,13 +41,14 @@ def test_a_pick_is_the_best_at_zero_and_has_the_score_for_its_derivative(axis):
     utilities, change = random.normal(size=(2, 3, 4, 5))
     uniform = random.uniform(size=utilities.sum(axis).shape)
 
+    @jax.jit
     def picked(smoothing):
         pick = lambda u: Smooth(smoothing).pick(u, uniform, axis)[::-1]  # noqa: E731
         return jax.jvp(pick, (utilities,), (change,), has_aux=True)
 
-    weight, slope, index = picked(0.0)
+    weight, slope, index = jax.device_get(picked(0.0))
     assert (index == utilities.argmax(axis)).all() and (weight == 1).all() and not slope.any()
-    _, slope, index = picked(0.7)
+    _, slope, index = jax.device_get(picked(0.7))
     logs = [special.log_softmax((utilities + h * change) / 0.7, axis) for h in (1e-6, -1e-6)]
     score = np.take_along_axis((logs[0] - logs[1]) / 2e-6, np.expand_dims(index, axis), axis)
     np.testing.assert_allclose(slope, score.squeeze(axis), atol=1e-7)
@@ -53,7 +59,7 @@ def test_a_closed_alternative_leaves_the_derivative_finite_in_both_modes():
         return Smooth(0.5).pick(jnp.array([x, -jnp.inf, 0.0]), 0.1, scale=x)[1]
 
     # The scale cancels the only utility that moves.
-    assert jax.grad(weight)(0.8) == pytest.approx(0) == jax.jacfwd(weight)(0.8)
+    assert jax.jit(jax.grad(weight))(0.8) == pytest.approx(0) == jax.jit(jax.jacfwd(weight))(0.8)
 
 
 @pytest.mark.parametrize("smoothing", [0.0, 0.3])
@@ -159,6 +165,7 @@ def test_weights_that_omit_earlier_picks_are_named(people, fit):
         jaxii.estimate(career(lambda weights: weights), people, WORK, jacobian="autodiff")
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "statistics",
@@ -179,6 +186,7 @@ def test_other_statistics_have_the_errors_that_differences_give(statistics):
     np.testing.assert_allclose(fit.se, other.se, rtol=0.1)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_the_sample_is_an_ordinary_one_for_covariances_studies_and_bootstraps(people, fit):
     spread = jaxii.estimate(career(), people, WORK, covariance="simulation")
@@ -205,6 +213,7 @@ def test_a_pick_beside_a_step_keeps_its_wide_bandwidth(people, fit):
     np.testing.assert_allclose(both.se, fit.se, rtol=0.03)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.parametrize("jacobian", ["auto", "autodiff"])
 def test_a_learned_score_of_picks_agrees_with_maximum_likelihood(jacobian):
