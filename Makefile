@@ -20,14 +20,14 @@ test-slow: $(VENV)/.has-dev
 
 # Coverage, size and power over hundreds of replications.
 test-monte-carlo: $(VENV)/.has-dev
-	$(CACHE) $(BIN)/python $(PYTEST) -m monte_carlo
+	$(CACHE) $(BIN)/python $(PYTEST) --optimised -m monte_carlo
 
 # The code that reads JAX's internals, and each kind of Jacobian, on the newest release of JAX.
 test-newest: | $(NEWEST)/bin/python
 	$(NEWEST)/bin/python -m pip install --quiet --no-compile --upgrade --editable . \
 		jax jaxlib hypothesis pytest pytest-xdist
 	$(NEWEST)/bin/python -c 'import jax; print("jax", jax.__version__)'
-	$(CACHE) $(NEWEST)/bin/python $(PYTEST) -m "not slow" tests/backend
+	$(CACHE) $(NEWEST)/bin/python $(PYTEST) --optimised -m "not slow" tests/backend
 
 portability: test-slow
 
@@ -56,6 +56,7 @@ $(BIN)/python:
 $(NEWEST)/bin/python:
 	micromamba create --yes --quiet --prefix "$(abspath $(NEWEST))" --channel conda-forge python=3.13 pip
 
+# The dev extra includes docs, so that need not be installed again under a running notebook.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
-	touch $@
+	touch $@ $(if $(filter dev,$*),$(VENV)/.has-docs)

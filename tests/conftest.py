@@ -8,17 +8,12 @@ import functools
 import gc
 
 import pytest
-from jax._src import compiler
-
-from jaxii._backend import compiling
 
 HASTY = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,  # The newer ones are slow to compile at any level.
     "xla_cpu_parallel_codegen_split_count": 1,  # The other core has tests of its own.
 }
-# Kept apart, so that the code which a test runs does not depend on the tests before it.
-HASTY_PROGRAMS = functools.cache(compiling._programs.__wrapped__)
 
 
 def pytest_addoption(parser):
@@ -26,25 +21,32 @@ def pytest_addoption(parser):
 
 
 @functools.cache
-def can_hurry():
-    return compiling._known(HASTY)
+def replacements():
+    """Importing JAX only here spares the process that merely hands out the tests."""
+    from jax._src import compiler
 
+    from jaxii._backend import compiling
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_protocol(item):
-    """A hook and not a fixture, since it must also cover the fixtures of a module."""
-    if item.config.getoption("optimised") or item.get_closest_marker("optimised"):
-        return (yield)
     usual = compiler.get_compile_options
 
     def hasty(*arguments, env_options_overrides=None, **others):
         options = (env_options_overrides or {}) | HASTY
         return usual(*arguments, env_options_overrides=options, **others)
 
+    if not compiling._known(HASTY):  # as in jax 0.12, which has only the newer emitters
+        return []
+    # Kernels are kept apart, so that a test's machine code does not depend on the tests before it.
+    programs = functools.cache(compiling._programs.__wrapped__)
+    return [(compiler, "get_compile_options", hasty), (compiling, "_programs", programs)]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """A hook and not a fixture, since it must also cover the fixtures of a module."""
+    optimised = item.config.getoption("optimised") or item.get_closest_marker("optimised")
     with pytest.MonkeyPatch.context() as patch:
-        if can_hurry():
-            patch.setattr(compiler, "get_compile_options", hasty)
-            patch.setattr(compiling, "_programs", HASTY_PROGRAMS)
+        for replacement in [] if optimised else replacements():
+            patch.setattr(*replacement)
         return (yield)
 
 

@@ -11,6 +11,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 INTERFACE = json.loads((FIXTURES / "interface.json").read_text())
 NUMBERS = json.loads((FIXTURES / "numbers.json").read_text())
 MADE_BY_JAXII = ("Result", "MonteCarlo")  # Their constructors are not for users.
+STUDIES = ("monte_carlo", "parametric bootstrap", "resampling bootstrap")
 
 
 def accepts(now, then):
@@ -41,7 +42,10 @@ def test_every_released_command_takes_its_released_flags():
         assert set(flags) <= set(current[command]), command
 
 
-@pytest.mark.parametrize("name", released.ESTIMATORS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.optimised] * (n in STUDIES)) for n in released.ESTIMATORS],
+)
 def test_an_estimator_gives_its_pinned_numbers(name):
     np.testing.assert_allclose(released.numbers(released.ESTIMATORS[name]), NUMBERS[name], 1e-6)
 

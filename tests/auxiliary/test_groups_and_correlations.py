@@ -1,5 +1,6 @@
 """Means by group, variances and correlations, against pandas and closed forms."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -73,7 +74,8 @@ def test_statistics_of_a_hidden_outcome_use_the_rows_that_show_it():
     reader.outcomes, reader.gates = ("wage", "old"), {"wage": "old"}
     parts = jaxii.Quantiles("log(wage)"), jaxii.OLS("log(wage) ~ 1 | g"), jaxii.OLS("log(wage) ~ 1")
     model = jaxii.Stack(parts).bind(reader)
-    found = model.labels.basis @ model.fit(reader.sample(), None) + model.labels.offset
+    found = model.labels.basis @ eqx.filter_jit(model.fit)(reader.sample(), None)
+    found += model.labels.offset
     y = FRAME.y[FRAME.old == 1]
     within = (y - y.groupby(frame.g).transform("mean")).var(ddof=0)
     np.testing.assert_allclose(found, [y.median(), within, y.mean(), y.var(ddof=0)])

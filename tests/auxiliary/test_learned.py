@@ -1,6 +1,7 @@
 """The learned score, against maximum likelihood from statsmodels and from closed forms."""
 
 import concurrent.futures
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ import statsmodels.formula.api as smf
 from support import PROBIT, covariates, normal, panel, panel_frame, probit_frame, rate_is, within
 
 import jaxii
+from jaxii.auxiliary.learned import training
 
 pytestmark = pytest.mark.optimised
 BRIEF = jaxii.Learned(steps=240)
@@ -83,8 +85,17 @@ def test_a_wrong_model_still_ends_near_its_maximum_likelihood(seed):
 
 
 @slow
-@pytest.mark.monte_carlo
 def test_a_bootstrap_and_a_study_reuse_the_network(fit):
+    with mock.patch.object(training, "Trainer", wraps=training.Trainer) as trainers:
+        assert fit.bootstrap(2, kind="resample").failures.empty and not trainers.called
+        design = PROBIT, {"a": 0.3, "b": 1.0}, covariates, BRIEF
+        assert jaxii.monte_carlo(*design, replications=3, simulations=20).failures.empty
+    assert trainers.call_count == 1
+
+
+@slow
+@pytest.mark.monte_carlo
+def test_a_bootstrap_has_the_fits_errors_and_a_study_covers(fit):
     errors = fit.bootstrap(30, kind="resample").se
     np.testing.assert_allclose(errors, fit.se, rtol=3.3 / np.sqrt(2 * 30))
     truth = {"a": 0.3, "b": 1.0}

@@ -72,7 +72,7 @@ def test_snlls_simulates_in_short_calls_and_their_length_changes_nothing(monkeyp
 
     def noted(kernel, *arguments):
         lengths.append(np.diff(arguments[2]).item())
-        if len(lengths) == 5 and interrupt:
+        if len(lengths) == 2 and interrupt:
             raise KeyboardInterrupt
         return call(kernel, *arguments)
 

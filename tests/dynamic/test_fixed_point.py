@@ -113,9 +113,8 @@ def test_failures_are_nan_with_a_reason_and_spare_the_rest_of_a_batch():
     assert "NaN or infinity" in dynamic.fixed_point(lambda x: jnp.log(x - 1), 1.5).status
     assert "After 3 steps" in dynamic.fixed_point(jnp.cos, 0.0, steps=3).status
     # The equation x = 1 + 1.05·x has the root −20, which is no present value.
-    value, slope = jax.value_and_grad(
-        lambda a: dynamic.fixed_point(lambda x: a + 1.05 * x, 0.0)[0]
-    )(1.0)
+    both = jax.value_and_grad(lambda a: dynamic.fixed_point(lambda x: a + 1.05 * x, 0.0)[0])
+    value, slope = jax.jit(both)(1.0)
     assert np.isnan(value) and np.isnan(slope)
 
 

@@ -1,6 +1,7 @@
 """Standard errors, tests and diagnostics, against closed forms and statsmodels."""
 
 import warnings
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from support import (
 )
 
 import jaxii
+from jaxii.estimators.indirect.uncertainty import simulation
 from jaxii.inference import covariance
 
 CUBIC = jaxii.OLS("y ~ x + I(x**2) + I(x**3)")
@@ -245,8 +247,12 @@ def test_blocks_and_clusters_keep_their_dependence():
 def test_failed_bootstrap_replications_are_counted_and_shown():
     frame = linear_frame().assign(z=np.arange(600) < 2)
     fit = jaxii.estimate(MEAN, frame, jaxii.OLS("y ~ x + z", variance=False), weighting="identity")
-    with pytest.warns(jaxii.SimulationWarning, match="of 40 replications failed"):
+    with (
+        pytest.warns(jaxii.SimulationWarning, match="of 40 replications failed"),
+        mock.patch.object(simulation, "_generated", wraps=simulation._generated) as generated,
+    ):
         boot = fit.bootstrap(40, "resample")  # Some samples miss both rows with z.
+    assert 0 < generated.call_count < 40  # Only such samples need the model's variance.
     assert 0 < len(boot.failures) == boot.estimates["a"].isna().sum() < 15
     assert f"{len(boot.failures)} failed" in boot.summary()
 

@@ -24,7 +24,8 @@ def variance_at(criterion: Criterion, point: np.ndarray) -> Variance:
     if traced(constant) or not constant.any():
         return own
     design, observed = criterion.design, criterion.evaluator.observed.target
-    model = covariance.spread(simulation.statistics(criterion, point, constant.any(-1)))
+    wanted = np.flatnonzero(constant.any(-1)).tolist()
+    model = covariance.spread(simulation.statistics(criterion, point, wanted))
     size = np.where(np.abs(observed) > 1e-12, np.abs(observed), 1.0)
     least = np.square(exactness() * size)
     random = constant & ~(linalg.diagonal(model) <= least)

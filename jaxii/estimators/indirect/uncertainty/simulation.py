@@ -26,17 +26,17 @@ def sample_count(design: Design) -> int:
 
 
 def statistics(
-    criterion: Criterion, point: np.ndarray, wanted: np.ndarray | None = None
+    criterion: Criterion, point: np.ndarray, wanted: list[int] | None = None
 ) -> np.ndarray:
     """Those of many exact samples at `point`, by data set and sample.
 
-    Those of a data set that is not `wanted` may be left at zero.
+    If only some data sets are `wanted`, the others' may be left at zero.
     """
     count = sample_count(criterion.design)
     if criterion.design.simulates_data:
         return criterion.evaluator.values(point, 0.0, count)
     found = np.zeros((len(point), count, len(criterion.design.names)))
-    for place in range(len(point)) if wanted is None else np.flatnonzero(wanted).tolist():
+    for place in range(len(point)) if wanted is None else wanted:
         found[place] = _generated(criterion, place, point[place], count, False)
     return found
 
