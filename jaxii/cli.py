@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import jax
+import jaxlib
 
 import jaxii
 from jaxii import benchmark
@@ -69,6 +70,10 @@ def _parser() -> argparse.ArgumentParser:
 def _cache_compilations() -> None:
     """Turn on JAX's persistent cache, in the user's own folder for it if there is one."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        # On some processors this release prints false errors for every program that it loads
+        # (jax issue 38445), which is too high a price for a second or two.
+        if jaxlib.__version__ == "0.10.1" and jax.default_backend() == "cpu":
+            return
         folder = Path(
             os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxii", "compiled"
         )
