@@ -13,6 +13,7 @@ import jaxii
 from jaxii.estimators.indirect import learning
 from jaxii.estimators.indirect.criterion import Criterion, streams
 from jaxii.estimators.indirect.estimator import Indirect
+from jaxii.examples import union
 
 pytestmark = pytest.mark.optimised
 
@@ -58,6 +59,14 @@ def test_wages_in_dollars_end_near_least_squares_on_their_logs(seed):
     terms = np.vander(age, 3, increasing=True)
     np.testing.assert_allclose(terms @ slopes, sm.OLS(logs, terms).fit().fittedvalues, atol=0.25)
     assert np.exp(log_s) == pytest.approx(0.5, abs=0.1)
+
+
+def test_the_union_data_end_by_the_higher_of_their_likelihoods_two_maxima():
+    panel = jaxii.Panel(jaxii.datasets.union(), unit="nr", time="year")
+    *_, lag, rho = first(union.MODEL, panel, 545)
+    # Halfway to the lower one, which is at lag = 0.26 and rho = 0.9.
+    assert lag == pytest.approx(union.MAXIMUM_LIKELIHOOD["lag"][0], abs=1.1)
+    assert rho == pytest.approx(union.MAXIMUM_LIKELIHOOD["rho"][0], abs=0.65)
 
 
 def test_the_estimate_furthest_from_the_training_is_named_whatever_its_units():

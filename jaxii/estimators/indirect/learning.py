@@ -24,6 +24,7 @@ from jaxii.estimators.indirect.options import Options
 from jaxii.estimators.indirect.plan import Stage
 from jaxii.estimators.record import Record
 from jaxii.inference.match import Match
+from jaxii.inference.testing import chi_square_tail
 from jaxii.numerics import linalg
 
 Kind = TypeVar("Kind", bound=Design)
@@ -121,7 +122,8 @@ def first_estimate(
     if count < len(start) or misfit(start) < worthwhile:
         return start, ()
     point = search.descend(search.from_afar(criterion), start).point
-    if misfit(point) > thresholds.FAR * (count + 10):
+    # The training stays by the optimum that it is given, so any clear misfit is worth a search.
+    if chi_square_tail(misfit(point), count) < thresholds.REJECTED:
         point = search.search(criterion, start, thresholds.POINTS * len(start)).best
     better = misfit(start) - misfit(point) > max(worthwhile, misfit(point))
     return point if better else start, ()
