@@ -122,6 +122,18 @@ def test_a_choice_that_moves_a_stock_gets_differences_however_it_is_fitted():
     np.testing.assert_allclose(plain.se, study.estimates.std(), rtol=3.3 / 80**0.5)
 
 
+def test_a_rejection_at_a_local_optimum_points_to_the_search_that_cures_it():
+    def simulate(params, draws, data, smooth):
+        a = params["a"]
+        return {"y": a**2 + 0.1 * a * data["x"] + draws}
+
+    model, frame = jaxii.Model(simulate, normal, {"a": -1.0}), covariates()
+    frame = jaxii.simulate(model, {"a": 1.0}, frame, seed=1)
+    local, best = (jaxii.estimate(model, frame, LINE, search=n) for n in (None, 8))
+    assert local.params["a"] < 0 and "search=" in str(local)
+    assert best.params["a"] == pytest.approx(1, abs=3 * best.se["a"])
+
+
 def test_the_batch_size_changes_no_check():
     fits = [probit(simulations=30, batch_size=size) for size in (None, 1, 30)]
     noise = [fit.identification().noise_share for fit in fits]

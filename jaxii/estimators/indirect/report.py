@@ -252,9 +252,11 @@ def rejection(design: Design, match: Match) -> list[str]:
     errors = "take the model to be true: misspecified=True gives ones that do not"
     if design.plan.misspecified:
         errors = "are for the parameters that fit best"
+    further = "" if design.plan.search else ", though search= may find some elsewhere"
     return [
-        f"The J test rejects the model at the 5% level: no parameter values match all the "
-        f"statistics. It misses most on {_worst(design, match)}. The standard errors {errors}."
+        "The J test rejects the model at the 5% level: no parameter values near these match all "
+        f"the statistics{further}. It misses most on {_worst(design, match)}. The standard errors "
+        f"{errors}."
     ]
 
 
