@@ -13,15 +13,15 @@ import jaxii
 from jaxii.estimators.indirect import learning
 from jaxii.estimators.indirect.criterion import Criterion, streams
 from jaxii.estimators.indirect.estimator import Indirect
-from jaxii.examples import union
+from jaxii.examples import union, volatility
 
 pytestmark = pytest.mark.optimised
 
 
-def first(model, data, units, search=None):
+def first(model, data, units, search=None, seed=0):
     design = Indirect(auxiliary=jaxii.Learned()).set_up(model, data)
     plain = learning._with_plain(design, jaxii.Stage(10))
-    return learning.first_estimate(Criterion.of(plain, streams([0])), search, units)[0]
+    return learning.first_estimate(Criterion.of(plain, streams([seed])), search, units)[0]
 
 
 def pair(key, data):
@@ -67,6 +67,14 @@ def test_the_union_data_end_by_the_higher_of_their_likelihoods_two_maxima():
     # Halfway to the lower one, which is at lag = 0.26 and rho = 0.9.
     assert lag == pytest.approx(union.MAXIMUM_LIKELIHOOD["lag"][0], abs=1.1)
     assert rho == pytest.approx(union.MAXIMUM_LIKELIHOOD["rho"][0], abs=0.65)
+
+
+@pytest.mark.slow
+def test_a_false_model_is_not_led_far_away_by_a_modest_gain():
+    # On these draws a search finds a somewhat lower misfit at a negative persistence.
+    returns = jaxii.TimeSeries(jaxii.datasets.sp500())
+    *_, persistence, _ = first(volatility.MODEL, returns, 51, seed=2)
+    assert persistence == pytest.approx(volatility.MAXIMUM_LIKELIHOOD["persistence"][0], abs=0.05)
 
 
 def test_the_estimate_furthest_from_the_training_is_named_whatever_its_units():

@@ -118,15 +118,19 @@ def first_estimate(
     def misfit(point: np.ndarray) -> float:
         return float(np.nan_to_num(2 * criterion.screen(point[None])[0][0], nan=np.inf))
 
-    worthwhile = max(10 + 3 * len(start), units / 2)  # The training itself closes a smaller gap.
+    def better(point: np.ndarray, usual: np.ndarray, least: float) -> np.ndarray:
+        return point if misfit(usual) - misfit(point) > max(least, misfit(point)) else usual
+
+    chance = 10 + 3 * len(start)
+    worthwhile = max(chance, units / 2)  # The training itself closes a smaller gap.
     if count < len(start) or misfit(start) < worthwhile:
         return start, ()
     point = search.descend(search.from_afar(criterion), start).point
     # The training stays by the optimum that it is given, so any clear misfit is worth a search.
     if chi_square_tail(misfit(point), count) < thresholds.REJECTED:
-        point = search.search(criterion, start, thresholds.POINTS * len(start)).best
-    better = misfit(start) - misfit(point) > max(worthwhile, misfit(point))
-    return point if better else start, ()
+        found = search.search(criterion, start, thresholds.POINTS * len(start)).best
+        point = better(found, point, chance)
+    return better(point, start, worthwhile), ()
 
 
 def _is_exact(options: Options) -> bool:
